@@ -1,0 +1,1 @@
+"""The socket server, dispatch and scheduling."""

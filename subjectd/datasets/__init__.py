@@ -1,0 +1,1 @@
+"""Tables: reading, importing, safe views and compaction."""

@@ -1,0 +1,1 @@
+"""Building, rendering and verifying reports, seals and statistics."""

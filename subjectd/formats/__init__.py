@@ -1,0 +1,1 @@
+"""Stored and signed formats: bytes in, values out."""

@@ -1,0 +1,1 @@
+"""Frames, typed messages and errors. No sockets."""

@@ -1,0 +1,1 @@
+"""Commit, file writing, recovery and keys."""

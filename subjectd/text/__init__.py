@@ -1,0 +1,1 @@
+"""Finding personal data and protected attributes in text and payloads."""
