@@ -14,15 +14,15 @@ from subjectd.text.phones import MOST_DIGITS, is_phone
 Found = tuple[int, int, str]
 
 _ALNUM = rf"[^\W_{UNSPACED}]"
-_LOCAL = rf"(?:{_ALNUM}|[_.%+'-])"
-_AT = r"(?:@| @ | ?[\[({]at[\])}] ?)"
+_LOCAL = rf"(?:{_ALNUM}|[_.+'-]|%(?!40))"
+_AT = r"(?:@|%40| ?[\[({]at[\])}] ?)"
 _DOT = r"(?:\.| ?[\[({]dot[\])}] ?)"
 _EMAIL = re.compile(
-    rf"(?:(?<!{_LOCAL})[_.%+'-]*+(?P<local>{_LOCAL}++)|(?<![{UNSPACED}])[{UNSPACED}]++){_AT}"
+    rf"(?:(?<!{_LOCAL})[_.+'-]*+(?P<local>{_LOCAL}++)|(?<![{UNSPACED}])[{UNSPACED}]++){_AT}"
     rf"(?:(?:{_ALNUM}|-){{1,63}}+{_DOT}|[{UNSPACED}]{{1,63}}+\.){{1,8}}"
     rf"(?!(?:png|jpe?g|gif|svg|webp)\b)(?:xn--[a-z0-9]++|{LETTER}{{2,24}}+|[{UNSPACED}]{{2,3}})"
 )
-_ESCAPE = re.compile(r"\\[nrt](?=[\d+(])|(?<![\w\\])\\[nrt]|%20")
+_ESCAPE = re.compile(r"\\[nrt]|%20")
 
 _DAY, _MONTH, _YEAR = r"(?:0?[1-9]|[12]\d|3[01])", r"(?:0?[1-9]|1[0-2])", r"(?:19|20)\d\d"
 _OCTET = r"(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)"
@@ -51,14 +51,19 @@ _CHAIN = re.compile(
 )
 _BREAK = re.compile(r" ?/ ?| - | ++")
 _EXTENSION = re.compile(r",? ?\(?(?:x|ext|extn|extension|poste|ramal|доб|#)[.:=]? ?\d{1,6}(?!\d)")
-_GLUED_BEFORE = re.compile(rf"{_ALNUM}[/-]?$")
+_GLUED_BEFORE = re.compile(rf"{LETTER}[/-]?$")
 _GLUED_AFTER = re.compile(rf"{LETTER}|-{LETTER}{{0,3}}\d")
 _SSN = re.compile(r"\d{3}( ?[ .-] ?)\d\d\1\d{4}")
+_SWISS_SSN = re.compile(r"756\.\d{4}\.\d{4}\.\d\d")
 _NEVER_ISSUED = re.compile(r"000|666|\d{3}\D+00|.*0000$")
-_DASHED_SSN = re.compile(r"(?<![\d+-])\d{3}-\d\d-\d{4}(?!-?\d)")
+_UNMISTAKABLE = re.compile(
+    r"(?<![\d+.-])(?:\d{3}-\d\d-\d{4}|(?:\(\d{3}\) ?|\d{3}[ .-])\d{3}[.-]\d{4}|\+\d(?:[ ().-]{0,3}\d){7,13}|"
+    r"0[1-9](?:\d \d{4} \d{4}|\d{1,2} \d{3} \d{4}|\d{3} \d{6}|(?: \d\d){4}))(?![.-]?\d)"
+)
 _ONE_SEPARATOR = re.compile(r"\d++(?:(\D{1,3})\d++(?:\1\d++)*+)?")
 _PRINTED_CARD = re.compile(r"(?<![\d+])(?=([2-6]\d{3}(?:[\s-]{1,2}\d{4}){3}|3\d{3}[\s-]\d{6}[\s-]\d{4,5})(?!\d))")
 _ISSUED_CARD = re.compile(r"3\d{13,15}|[2456]\d{15}")
+_DOTTED_CARD = re.compile(r"\d{4}(?:\.\d{4,6}){2,3}(?:\.\d{1,3})?")
 _IMEI = re.compile(r"\d\d-\d{6}-\d{6}-\d")
 _THREE_THREE_FOUR = re.compile(r"(?:\+?1 )?\(?\d{3}\)? \d{3} \d{4}")
 _LIST_GAP = re.compile(r"[\"']?(?: ?[,;/|]\s{0,12}|,? (?:or|and|ou|oder|o) )[\"']?")
@@ -68,10 +73,10 @@ _DOUBLED = str.maketrans("0123456789", "0246813579")
 
 def find_patterns(text: str) -> Iterator[Found]:
     """Spans with their kinds, in no order. They may overlap."""
-    text = _ESCAPE.sub(_blank, text)
-    if "@" in text or "at]" in text or "at)" in text or "at}" in text:
+    if any(sign in text for sign in ("@", "%40", "at]", "at)", "at}")):
         for email in _EMAIL.finditer(text):
             yield max(email.start(), email.start("local")), email.end(), "email"
+    text = _ESCAPE.sub(lambda escape: "\n" * len(escape[0]), text)
     text = _SOMETHING_ELSE.sub(_blank, text)
     for card in _PRINTED_CARD.finditer(text):
         if passes_luhn(_digits(card[1])):
@@ -106,7 +111,14 @@ def _read_chain(text: str, start: int, end: int, last: Found | None) -> Iterator
         if found:
             yield (last := found)
         elif " " in text[slice(*piece)]:
-            yield from ((*ssn.span(), "ssn") for ssn in _DASHED_SSN.finditer(text, *piece))
+            yield from _unmistakable(text, *piece)
+
+
+def _unmistakable(text: str, start: int, end: int) -> Iterator[Found]:
+    """What can still be told in a piece that is nothing as a whole, because other numbers stand beside it."""
+    for match in _UNMISTAKABLE.finditer(text, start, end):
+        if match.span() != (start, end) and (found := _classify(text, *match.span(), None)):
+            yield found
 
 
 def _pieces(text: str, start: int, end: int) -> Iterator[tuple[int, int]]:
@@ -128,7 +140,6 @@ def _pieces(text: str, start: int, end: int) -> Iterator[tuple[int, int]]:
             or (counts[index + 1] >= 9 and (had >= 7 or not prefix))
             or (had >= 9 and left >= 9 and following.startswith(("0", "(")))
             or (had in (10, 11) and _THREE_THREE_FOUR.fullmatch(text, start, ends[index]))
-            or (international and had >= 10 and had + counts[index + 1] > MOST_DIGITS + 1)
         ):
             yield start, ends[index]
             start, had = starts[index + 1], 0
@@ -149,10 +160,10 @@ def _classify(text: str, start: int, end: int, last: Found | None) -> Found | No
     glued_after = not extension and _GLUED_AFTER.match(text, end) and not phone_word_follows(text, end)
     if (glued_before or glued_after) and not labelled:
         return (start, end, "card") if _ISSUED_CARD.fullmatch(number) and passes_luhn(number) else None
-    if _is_card(number, cue):
-        return start, end, "card"
     if _is_ssn(number, cue):
         return start, end, "ssn"
+    if _is_card(number, cue):
+        return start, end, "card"
     if (labelled or not _UNIT_AFTER.match(text, end)) and is_phone(text, start, end, cue, extension=bool(extension)):
         if extension:
             end = extension.end() + ("(" in extension[0] and text.startswith(")", extension.end()))
@@ -164,18 +175,22 @@ def _is_card(number: str, cue: Cue) -> bool:
     digits = _digits(number)
     if not (12 <= len(digits) <= 19 and _ONE_SEPARATOR.fullmatch(number) and passes_luhn(digits)):
         return False
-    if cue.topic == "card" or (_ISSUED_CARD.fullmatch(digits) and len(digits) == 16 and number.count(".") != 1):
+    if "." in number and not _DOTTED_CARD.fullmatch(number):
+        return False
+    if cue.topic == "card" or (_ISSUED_CARD.fullmatch(digits) and len(digits) == 16):
         return True
-    if number.count(".") == 1 or _IMEI.fullmatch(number) or (cue == ("phone", True) and len(digits) <= MOST_DIGITS):
+    if _IMEI.fullmatch(number) or (cue == ("phone", True) and len(digits) <= MOST_DIGITS):
         return False
     if digits[0] == "0":
         return digits[1] != "0" and number[:4].isdigit() and cue.topic is None
     # One in ten of all long numbers passes Luhn, so a label such as "order" counts unless a card issuer has the prefix.
-    return cue != ("other", True) or digits[0] in "3456"
+    return cue != ("other", True) or (digits[0] in "3456" and number[:4].isdigit())
 
 
 def _is_ssn(number: str, cue: Cue) -> bool:
     size = len(_digits(number))
+    if _SWISS_SSN.fullmatch(number):
+        return True
     if cue.topic == "ssn" and number[0].isdigit() and (size == 9 or (cue.is_label and 8 <= size <= 15)):
         return True
     return bool(_SSN.fullmatch(number)) and not _NEVER_ISSUED.match(number) and cue not in _NOT_SSN

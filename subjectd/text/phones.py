@@ -11,11 +11,17 @@ MOST_DIGITS = 15
 _NORTH_AMERICAN = re.compile(r"(?:(?:00)?1[ .-]?)?\d{3}[ ./-]{1,3}\d{3}[ .-]{1,3}\d{4}")
 _BRACKETED = re.compile(r"(?:\d{1,4}[ .-]?)?\((?!(?:19|20)\d\d\))\d[\d -]{0,5}\)")
 _CHINESE_MOBILE = re.compile(r"1[3-9]\d{9}")
-_DECIMAL = re.compile(r"\+?\d+\.\d+")
+_DECIMAL = re.compile(r"\+?(?!0\d)\d+\.\d+")
 _DOTTED_INTERNATIONAL = re.compile(r"\+\d{1,3}\.\d{9,12}")
-_THOUSANDS = re.compile(r"\+?[1-9]\d{0,2}(?:\.\d{3})+|\+?[1-9]\d{0,2}(?: \d{3})* 000|\+?[1-9](?: \d{3})+")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:\.\d{3})+|\+[\d.]+\.000|\+?[1-9]\d{0,2}(?: \d{3})* 000|\+?[1-9](?: \d{3})+")
 _YEAR = re.compile(r"(?:19|20)\d\d")
 _ZIP_PLUS_FOUR = re.compile(r"\d{5}-\d{4}")
+_HOURS = re.compile(r"(?:[01]\d|2[0-4])[0-5][05] ?- ?(?:[01]\d|2[0-4])[0-5][05]")
+_VERSION = re.compile(r"[1-9]\d?\.\d(?:\.\d+)+")
+_UNIX_TIME = re.compile(r"1\d{9}")
+_AMOUNTS = re.compile(r"(?:\d+ )*[1-9]\d*\.\d\d?(?:[ /-]{1,3}\d+(?:\.\d\d?)?)+")
+_SSN_NEVER_ISSUED = re.compile(r"\d{3}-\d\d-\d{4}")
+_OTHER_SHAPES = (_ZIP_PLUS_FOUR, _HOURS, _VERSION, _AMOUNTS, _SSN_NEVER_ISSUED)
 _STREET = re.compile(
     r" (?:[\w.'-]{1,20} ){0,3}(?:street|st|road|rd|avenue|ave|lane|drive|way|boulevard|blvd|rue|suite|apt)\b"
 )
@@ -30,17 +36,19 @@ def is_phone(text: str, start: int, end: int, cue: Cue, *, extension: bool) -> b
         return False
     if cue == ("phone", True):
         return True
-    if dialled < 7 or (_DECIMAL.fullmatch(number) and not _DOTTED_INTERNATIONAL.fullmatch(number)):
+    if _DECIMAL.fullmatch(number) and not (extension or _DOTTED_INTERNATIONAL.fullmatch(number)):
         return False
+    if dialled < 7:
+        return cue.topic == "phone" and len(groups) == 3
     if "+" in number:
-        return dialled >= 8 and not _THOUSANDS.fullmatch(number)
+        return (dialled >= 8 or len(groups) > 1) and not _THOUSANDS.fullmatch(number)
     if _BRACKETED.match(number):
         return True
     if cue.is_label:
         return False
     if extension or _NORTH_AMERICAN.fullmatch(number) or phone_word_follows(text, end):
         return True
-    if _is_quantity(number, groups) or _ZIP_PLUS_FOUR.fullmatch(number):
+    if _is_quantity(number, groups) or any(shape.fullmatch(number) for shape in _OTHER_SHAPES):
         return False
     if len(groups) > 1 and digits[0] == "0" and 9 <= dialled <= 13:
         return True
@@ -49,18 +57,18 @@ def is_phone(text: str, start: int, end: int, cue: Cue, *, extension: bool) -> b
     if cue.topic == "phone":
         return True
     if _has_phone_shape(number, groups):
-        return cue.topic is None or len(groups) > 1
-    return cue.topic is None and 8 <= dialled <= 12 and phone_word_near(text, start, end)
+        return cue.topic != "other" or len(groups) > 1
+    if cue.topic or _UNIX_TIME.fullmatch(number):
+        return False
+    return (8 if len(groups) > 1 else 10) <= dialled <= 12 and phone_word_near(text, start, end)
 
 
 def _is_quantity(number: str, groups: list[str]) -> bool:
     """A large amount, a list of years, or a range between round numbers."""
     if _THOUSANDS.fullmatch(number) or all(_YEAR.fullmatch(group) for group in groups):
         return True
-    rising = len(groups) == 2 and int(groups[0]) < int(groups[1])
-    return number[0] != "0" and (
-        number.endswith("00000") or (rising and groups[0].endswith("0") and groups[1].endswith(("00", "50")))
-    )
+    is_range = len(groups) == 2 and groups[0].endswith("0") and groups[1].endswith(("00", "50"))
+    return number[0] != "0" and (is_range or number.endswith("00000"))
 
 
 def _has_phone_shape(number: str, groups: list[str]) -> bool:

@@ -7,7 +7,7 @@ from subjectd.config.text import Routing
 
 _MD = re.compile(r"(?<=[\w.]),? MD\b(?![ ,.]{1,2}(?:\d{5}|USA?\b|U\.S|United States|area\b))")
 _NAME = re.compile(r"(?:[A-ZÀ-Þ][\w.'’-]*+ ){1,3}[A-ZÀ-Þ][\w.'’-]*+$")
-_PLACE_CUE = re.compile(r"(?i)(?:\b(?:in|near|at|of|around|outside)|(?:address|location|city)\W?:|\d \w+ \w+\.?,) $")
+_PLACE_CUE = re.compile(r"(?i)(?:\b(?:in|near|around|outside)|(?:address|location|city)\W?:|\d \w+ \w+\.?,) $")
 # Maryland's places whose names could pass for a person's, and its cities, which often follow a capitalised word.
 _PLACE = re.compile(
     r"(?i)\b(?:city|park|springs?|hills?|mills?|heights|beach|village|county|point|river|valley|grove|hall|station|"
