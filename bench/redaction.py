@@ -1,13 +1,15 @@
 """Recall and precision of redaction on the generated set, and its time on hostile text.
 
-Run from the repository's root: python -m bench.redaction [--samples N] [--seed N]
+Run from the repository's root: python -m bench.redaction [--samples N] [--seed N] [--labelled FILE]
 """
 
 import argparse
+import json
 import sys
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from bench.redaction_set import Sample, generate
 from subjectd.config.text import Redacting
@@ -18,6 +20,15 @@ RECALL, PRECISION = 0.995, 0.95
 MOST_GROWTH = 8
 HOSTILE = ("1", "1 ", "1-", "1.", "(1)", "+1", "a@", "a@a.", "a.", ".", " ", "é", "王", "4111 ", "5550100,", "Maria ")
 SUBJECT = {"CAND-1": {"name": "Maria Lopez", "phone": "+1 111 111 1112", "dob": "1990-01-02"}}
+PUBLIC_RECALL, PUBLIC_PRECISION = 0.95, 0.90
+PRESIDIO_KINDS = {"PHONE_NUMBER": "phone", "EMAIL_ADDRESS": "email", "US_SSN": "ssn", "CREDIT_CARD": "card"}
+
+
+def read_labelled(path: Path) -> Iterator[Sample]:
+    for sample in json.loads(path.read_bytes()):
+        spans = [span for span in sample["spans"] if span["entity_type"] in PRESIDIO_KINDS]
+        labels = [(span["start_position"], span["end_position"], PRESIDIO_KINDS[span["entity_type"]]) for span in spans]
+        yield Sample(sample["full_text"], {}, labels)
 
 
 def score(samples: Iterable[Sample]) -> dict[str, Counter[str]]:
@@ -48,14 +59,17 @@ def seconds(unit: str, size: int) -> float:
 def main() -> int:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--samples", type=int, default=12_000)
-    options.add_argument("--seed", type=int, default=1)
+    options.add_argument("--seed", type=int, default=2026)
     options.add_argument("--size", type=int, default=1_000_000, help="characters of hostile text")
+    options.add_argument("--labelled", type=Path, help="score this file in Presidio's JSON format, and nothing else")
     args = options.parse_args()
 
-    counts = score(generate(args.samples, args.seed))
+    counts = score(read_labelled(args.labelled) if args.labelled else generate(args.samples, args.seed))
     for kind, count in counts.items():
         print("{:8} {:6} values  recall {:.2%}  precision {:.2%}".format(kind, count["labelled"], *rates(count)))
     recall, precision = rates(counts["all"])
+    if args.labelled:
+        return 0 if recall >= PUBLIC_RECALL and precision >= PUBLIC_PRECISION else 1
     passed = recall >= RECALL and precision >= PRECISION
     for unit in HOSTILE:
         quarter, whole = seconds(unit, args.size // 4), seconds(unit, args.size)

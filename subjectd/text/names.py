@@ -61,6 +61,13 @@ def _forms(name: str) -> Iterator[Parts]:
             if len(one + other) >= 6:
                 yield (one + other,)
         yield ("".join(words),)
+        if len(last) >= 5 and last not in ORDINARY:
+            yield (first[0] + last,)
+
+
+def _in_order(name: str) -> Parts:
+    family, _, given = name.partition(",")
+    return (*_split(given), *_split(family))
 
 
 def _sorted(*parts: str) -> Parts:
@@ -70,8 +77,10 @@ def _sorted(*parts: str) -> Parts:
 class Names:
     def __init__(self, names: Mapping[str, Sequence[str]]) -> None:
         self._owners: dict[Parts, set[str]] = {}
+        self._bearers: dict[Parts, set[str]] = {}
         for owner, known in names.items():
             for name in known:
+                self._bearers.setdefault(_in_order(name), set()).add(owner)
                 for form in _forms(name):
                     self._owners.setdefault(form, set()).add(owner)
         self._parts = {form[0] for form in self._owners if len(form) == 1}
@@ -80,9 +89,10 @@ class Names:
             lengths.setdefault(part[0], set()).add(len(part))
         self._unspaced = {first: sorted(sizes, reverse=True) for first, sizes in lengths.items()}
 
-    def owners(self, mention: Mention) -> set[str]:
-        """Everyone whom the mention could mean."""
-        return self._owners[mention.parts]
+    def owners(self, folded: Folded, mention: Mention) -> set[str]:
+        """Whom the mention could mean. Those who bear exactly this name come before those whose name contains it."""
+        spelt = _in_order(folded.text[mention.start : mention.end]) if len(mention.parts) > 1 else None
+        return self._bearers[spelt] if spelt in self._bearers else self._owners[mention.parts]
 
     def find(self, folded: Folded) -> list[Mention]:
         if not self._unspaced and self._parts.isdisjoint(_TOKEN.findall(folded.text)):

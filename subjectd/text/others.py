@@ -55,7 +55,7 @@ class Scrubber:
     def _scrub_text(self, own_id: str, text: str) -> tuple[str, list[str]]:
         folded = Folded(text)
         spans = [(start, end, "id", self._is_own(own_id, folded, start, end)) for start, end in self._find_ids(folded)]
-        spans += [(m.start, m.end, "name", own_id in self._names.owners(m)) for m in self._names.find(folded)]
+        spans += [(m.start, m.end, "name", own_id in self._names.owners(folded, m)) for m in self._names.find(folded)]
         pieces, kinds, copied, own_until = [], [], 0, 0
         for start, end, kind, own in sorted(spans, key=lambda span: (span[0], -span[1], span[2])):
             start, end = folded.locate(start, end)

@@ -32,6 +32,7 @@ _SOMETHING_ELSE = re.compile(
     rf"""
     \b[0-9a-f]{{8}}(?:-[0-9a-f]{{4}}){{3}}-[0-9a-f]{{12}}\b                            # UUID
     | \b(?!cc|no|nr)[a-z]{{2}}\d\d(?:\ [a-z0-9]{{4}})(?:\ \d{{4}}){{2,6}}(?:\ \d{{1,3}}\b)?    # IBAN in groups
+    | \b[a-z]{{2}}\d\d[a-z]{{4}}\d{{10,24}}\b                                           # IBAN with a bank's letters
     | [$€£¥₹]\ ?\d{{1,9}}(?:[,.]\d{{2,3}}){{0,4}}(?![\d])                              # money
     | (?<![\d+])(?<!\d[./-])(?<!\+\d\ )(?<!\+\d\d\ )(?=\d)(?:
         {_YEAR}(?P<a>[./-]){_MONTH}(?P=a){_DAY}
@@ -60,13 +61,14 @@ _UNMISTAKABLE = re.compile(
     r"(?<![\d+.-])(?:\d{3}-\d\d-\d{4}|(?:\(\d{3}\) ?|\d{3}[ .-])\d{3}[.-]\d{4}|\+\d(?:[ ().-]{0,3}\d){7,13}|"
     r"0[1-9](?:\d \d{4} \d{4}|\d{1,2} \d{3} \d{4}|\d{3} \d{6}|(?: \d\d){4}))(?![.-]?\d)"
 )
-_ONE_SEPARATOR = re.compile(r"\d++(?:(\D{1,3})\d++(?:\1\d++)*+)?")
+_ONE_SEPARATOR = re.compile(r"\d++(?:([ .-]{1,3})\d++(?:\1\d++)*+)?")
 _PRINTED_CARD = re.compile(r"(?<![\d+])(?=([2-6]\d{3}(?:[\s-]{1,2}\d{4}){3}|3\d{3}[\s-]\d{6}[\s-]\d{4,5})(?!\d))")
 _ISSUED_CARD = re.compile(r"3\d{13,15}|[2456]\d{15}")
 _DOTTED_CARD = re.compile(r"\d{4}(?:\.\d{4,6}){2,3}(?:\.\d{1,3})?")
 _IMEI = re.compile(r"\d\d-\d{6}-\d{6}-\d")
 _THREE_THREE_FOUR = re.compile(r"(?:\+?1 )?\(?\d{3}\)? \d{3} \d{4}")
 _LIST_GAP = re.compile(r"[\"']?(?: ?[,;/|]\s{0,12}|,? (?:or|and|ou|oder|o) )[\"']?")
+_PERSONAL_ID = re.compile(r"(?:\b|(?<=_))(?:id|identifi[a-z]+|tax)(?![a-z])")
 _NOT_SSN = (Cue("phone", True), Cue("other", True))
 _DOUBLED = str.maketrans("0123456789", "0246813579")
 
@@ -138,7 +140,9 @@ def _pieces(text: str, start: int, end: int) -> Iterator[tuple[int, int]]:
             or (had >= 7 and left >= 7 and gap.strip())
             or (had == counts[index] >= 7 and not prefix)
             or (counts[index + 1] >= 9 and (had >= 7 or not prefix))
-            or (had >= 9 and left >= 9 and following.startswith(("0", "(")))
+            or (
+                had >= 9 + 2 * international and left >= 9 and text[start] in "+(0" and following.startswith(("0", "("))
+            )
             or (had in (10, 11) and _THREE_THREE_FOUR.fullmatch(text, start, ends[index]))
         ):
             yield start, ends[index]
@@ -160,7 +164,9 @@ def _classify(text: str, start: int, end: int, last: Found | None) -> Found | No
     glued_after = not extension and _GLUED_AFTER.match(text, end) and not phone_word_follows(text, end)
     if (glued_before or glued_after) and not labelled:
         return (start, end, "card") if _ISSUED_CARD.fullmatch(number) and passes_luhn(number) else None
-    if _is_ssn(number, cue):
+    # An SSN often serves as a person's id or tax number, so those labels do not spare one.
+    personal = cue.topic == "other" and _PERSONAL_ID.search(text, max(0, start - 30), start)
+    if _is_ssn(number, Cue(None) if personal else cue):
         return start, end, "ssn"
     if _is_card(number, cue):
         return start, end, "card"
@@ -182,7 +188,7 @@ def _is_card(number: str, cue: Cue) -> bool:
     if _IMEI.fullmatch(number) or (cue == ("phone", True) and len(digits) <= MOST_DIGITS):
         return False
     if digits[0] == "0":
-        return digits[1] != "0" and number[:4].isdigit() and cue.topic is None
+        return digits[1] != "0" and len(re.split("[ .-]", number)[0]) in (4, len(number)) and cue.topic is None
     # One in ten of all long numbers passes Luhn, so a label such as "order" counts unless a card issuer has the prefix.
     return cue != ("other", True) or (digits[0] in "3456" and number[:4].isdigit())
 

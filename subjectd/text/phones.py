@@ -16,7 +16,7 @@ _DOTTED_INTERNATIONAL = re.compile(r"\+\d{1,3}\.\d{9,12}")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:\.\d{3})+|\+[\d.]+\.000|\+?[1-9]\d{0,2}(?: \d{3})* 000|\+?[1-9](?: \d{3})+")
 _YEAR = re.compile(r"(?:19|20)\d\d")
 _ZIP_PLUS_FOUR = re.compile(r"\d{5}-\d{4}")
-_HOURS = re.compile(r"(?:[01]\d|2[0-4])[0-5][05] ?- ?(?:[01]\d|2[0-4])[0-5][05]")
+_HOURS = re.compile(r"(?:[01]\d|2[0-4])(\.?)[0-5][05][ -]{1,3}(?:[01]\d|2[0-4])\1[0-5][05]")
 _VERSION = re.compile(r"[1-9]\d?\.\d(?:\.\d+)+")
 _UNIX_TIME = re.compile(r"1\d{9}")
 _AMOUNTS = re.compile(r"(?:\d+ )*[1-9]\d*\.\d\d?(?:[ /-]{1,3}\d+(?:\.\d\d?)?)+")
@@ -50,7 +50,7 @@ def is_phone(text: str, start: int, end: int, cue: Cue, *, extension: bool) -> b
         return True
     if _is_quantity(number, groups) or any(shape.fullmatch(number) for shape in _OTHER_SHAPES):
         return False
-    if len(groups) > 1 and digits[0] == "0" and 9 <= dialled <= 13:
+    if len(groups) > 1 and digits[0] == "0" and dialled >= 8 + any(map(_YEAR.fullmatch, groups)):
         return True
     if _STREET.match(text, end) and len(groups) <= 2:
         return False
@@ -58,7 +58,7 @@ def is_phone(text: str, start: int, end: int, cue: Cue, *, extension: bool) -> b
         return True
     if _has_phone_shape(number, groups):
         return cue.topic != "other" or len(groups) > 1
-    if cue.topic or _UNIX_TIME.fullmatch(number):
+    if cue.topic or _UNIX_TIME.fullmatch(number) or len(groups[-1]) == 1:
         return False
     return (8 if len(groups) > 1 else 10) <= dialled <= 12 and phone_word_near(text, start, end)
 
@@ -80,7 +80,9 @@ def _has_phone_shape(number: str, groups: list[str]) -> bool:
             return True
         return len(number) in (10, 11) and phonenumbers.is_valid_number(phonenumbers.parse(number, "US"))
     if len(groups) == 2:
-        return (sizes == [3, 4] and "-" in number) or (sizes in ([5, 5], [3, 7]) and number[0] != "1")
+        return number[0] != "1" and (
+            sizes in ([5, 5], [3, 7]) or (sizes == [3, 4] and "-" in number and not _YEAR.fullmatch(groups[1]))
+        )
     if _YEAR.fullmatch(groups[0]) or sizes == [4, 4, 4] or min(sizes[1:]) < 2 or max(sizes) > 7:
         return False
     return 8 <= sum(sizes) <= 12

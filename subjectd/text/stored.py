@@ -41,11 +41,12 @@ def find_names(folded: Folded, stored: Stored) -> Iterator[Owned]:
         parts = [value for field, value in fields.items() if _NAME_FIELD.search(_plain(field))]
         known[owner] = [*parts, " ".join(parts)] if len(parts) > 1 else parts
     names = Names(known)
-    first_owners: dict[tuple[str, ...], str] = {}
+    first_owners: dict[str, str] = {}
     for mention in names.find(folded):
-        if mention.parts not in first_owners:
-            first_owners[mention.parts] = min(names.owners(mention))
-        yield mention.start, mention.end, first_owners[mention.parts]
+        spelt = folded.text[mention.start : mention.end]
+        if spelt not in first_owners:
+            first_owners[spelt] = min(names.owners(folded, mention))
+        yield mention.start, mention.end, first_owners[spelt]
 
 
 def find_values(text: str, stored: Stored) -> Iterator[Owned]:
@@ -70,9 +71,12 @@ def find_values(text: str, stored: Stored) -> Iterator[Owned]:
             after = bisect_left(offsets, at + size)
             if after == len(offsets) or offsets[after] != at + size:
                 continue
-            owner, fewest_tokens = values.get(squashed[at : at + size], (None, 0))
+            owners = values.get(squashed[at : at + size])
+            if not owners:
+                continue
+            owner = owners.get(()) or owners.get(tuple(end - start for start, end in spans[first:after]))
             start, end = spans[first][0], spans[after - 1][1]
-            if owner and after - first >= fewest_tokens and end - start <= _WIDEST_GAP * size:
+            if owner and end - start <= _WIDEST_GAP * size:
                 yield _with_opening(text, start, end), end, owner
                 resume = after
                 break
@@ -90,9 +94,9 @@ def _plain(field: str) -> str:
     return "".join(key_words(field))
 
 
-def _index(stored: Stored) -> dict[str, tuple[str, int]]:
-    """Each squashed spelling, with its owner and the fewest tokens in which it may be written."""
-    values: dict[str, tuple[str, int]] = {}
+def _index(stored: Stored) -> dict[str, dict[tuple[int, ...], str]]:
+    """Squashed spelling -> the lengths that its tokens must have, or () for any -> owner."""
+    values: dict[str, dict[tuple[int, ...], str]] = {}
     for owner, fields in stored.items():
         for field, value in fields.items():
             is_date = bool(_DATE_FIELD.search(_plain(field).replace("candidate", "")))
@@ -101,7 +105,8 @@ def _index(stored: Stored) -> dict[str, tuple[str, int]]:
                 squashed = "".join(tokens)
                 if len(squashed) >= _SHORTEST:
                     # 1/2/90 is a date, and 12.90 is not.
-                    values.setdefault(squashed, (owner, len(tokens) if is_date and len(squashed) < 8 else 1))
+                    shape = tuple(map(len, tokens)) if is_date and len(squashed) < 8 and squashed.isdigit() else ()
+                    values.setdefault(squashed, {}).setdefault(shape, owner)
     return values
 
 

@@ -16,7 +16,7 @@ ORDINARY = _words("""
     booth born bower box branch brand brewer bridge bridges bright brook brooks brown buck bud burn burns bush but
     butcher butler by call camp can candidate cannon card care carpenter carrier carry case cash castle chance chase
     cherry child chin chip church clay clean cliff close cloud coach cook cotton course crane cross crystal daily dawn
-    day days dean dear do doctor dodge door down draft drew driver duke early east easy edge else english eve even
+    day days dean dear do doctor dodge don door down draft drew driver duke early east easy edge else english eve even
     ever fair faith fall farm farmer fast fee field fields fine first fish fisher fit flag flood flower flowers for
     ford foreman forest fortune foster fox frank free french fresh friend frost fry full gain garden gardener gates
     gay gene german gill glass go gold golden good grace grant gray great green grey ground guard guest guy had hall
@@ -29,10 +29,10 @@ ORDINARY = _words("""
     parks part pass pat patience pay peak pearl penny per person pick pike pine place plant plumber pool poor pope
     port porter post potter power powers press price prince prior put race rain rank rate ray read ready real reason
     reed rice rich rider right ring river rivers road rob rock rod roll rose round row royal ruby run rush rust safe
-    sage sale sales salt sample sand sandy savage score second see self senior set sharp she shift shore short sky
-    slow small smart snow so son song soon south speed spring staff stage stamp star start state steel sterling still
-    stock stone store storm story street strong subject sue summer sun sunday swift tan team temple test than to top
-    tower town track trace true two under unknown up us user valley wade wait walk wall walls ward ware warehouse was
-    washer water waters way we weaver week weeks welder well wells west white wild will win winter winters wise wolf
-    wood woods word work worker worth year yes you young
+    sage sale sales salt sample sand sandy savage score second see self senior set sharp she shields shift shore short
+    sky slow small smart snow so son song soon south speed spring staff stage stamp star start state steel sterling
+    still stock stone store storm story street strong subject sue summer sun sunday swift tan team temple test than to
+    top tower town track trace true two under unknown up us user valley wade wait walk wall walls ward ware warehouse
+    was washer water waters way we weaver week weeks welder well wells west white wild will win winter winters wise
+    wolf wood woods word work worker worth year yes you young
 """)

@@ -28,7 +28,7 @@ SCRUBBER = Scrubber(NAMES)
         "«Garcia», Juan Lopez",
         "«Lopez, Maria», Lopez, Juan",
         "Mr. Lopez and J. Lopez, not «M. Lopez» or «Maria Luisa Lopez»",
-        "«maria.lopez»92@example.org, «MariaLopez», «maria_lopez»; «elena»",
+        "«maria.lopez»92@example.org, «MariaLopez», «mlopez», «maria_lopez»; «elena»",
         "He will start in May 2026, and may suit a young team. Will start early.",
         "«will young» and «Young» rank lower. «Young» scored 3. «Will»'s file. «Li» too",
         "«Sean» «OBrien», «Mueller» and «o’brien»",
@@ -63,6 +63,12 @@ def test_ids_that_differ_only_in_case():
 def test_a_name_that_extends_the_subjects_own_goes_whole():
     scrubber = Scrubber({"A1": ["Maria Lopez"], "A2": ["Maria Lopez Garcia"]})
     assert scrubber.scrub("A1", "Maria Lopez Garcia and Maria Lopez")[0] == f"{PLACEHOLDER} and Maria Lopez"
+
+
+@pytest.mark.parametrize(("own", "other"), [("Ana Maria Lopez", "Maria Lopez"), ("James Thomas", "Thomas James")])
+def test_a_name_made_of_the_subjects_own_parts_goes(own, other):
+    scrubber = Scrubber({"A1": [own], "A2": [other]})
+    assert scrubber.scrub("A1", f"{own}, {other}")[0] == f"{own}, {PLACEHOLDER}"
 
 
 def test_a_full_pool_of_similar_names():
