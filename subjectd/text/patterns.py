@@ -140,9 +140,7 @@ def _pieces(text: str, start: int, end: int) -> Iterator[tuple[int, int]]:
             or (had >= 7 and left >= 7 and gap.strip())
             or (had == counts[index] >= 7 and not prefix)
             or (counts[index + 1] >= 9 and (had >= 7 or not prefix))
-            or (
-                had >= 9 + 2 * international and left >= 9 and text[start] in "+(0" and following.startswith(("0", "("))
-            )
+            or (had >= 9 + 2 * international and left >= 9 and following[0] in ("0(" if prefix else "("))
             or (had in (10, 11) and _THREE_THREE_FOUR.fullmatch(text, start, ends[index]))
         ):
             yield start, ends[index]
