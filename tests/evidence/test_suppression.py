@@ -2,7 +2,7 @@
 
 import random
 from collections import defaultdict
-from itertools import permutations, product
+from itertools import chain, permutations, product
 
 import pytest
 
@@ -72,9 +72,10 @@ def test_no_small_count_follows_in_larger_tables():
         selected, rejected = ([rng.choice([0, 1, 2, 4, 7, 12, 20, 33, 50]) for _ in names] for _ in range(2))
         output, certain = shown(names, selected, rejected), small_counts(names, selected, rejected)
         grids += not output["tables"][-1]["suppressed"]
-        others = [(moved, rejected) for moved in neighbours(names, selected)]
-        others += [(selected, moved) for moved in neighbours(names, rejected)]
-        for table in others:
+        yeses, noes = list(neighbours(names, selected)), list(neighbours(names, rejected))
+        for table in chain(product(yeses, [rejected]), product([selected], noes), product(yeses, noes)):
+            if not certain:
+                break
             remaining = certain & small_counts(names, *table)
             if remaining != certain and shown(names, *table) == output:
                 certain = remaining

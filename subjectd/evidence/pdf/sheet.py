@@ -5,10 +5,12 @@ fpdf2's own tables are too slow for ten thousand rows, and refuse a row that is 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from functools import cache
+from itertools import accumulate, groupby
 from typing import NamedTuple
 
 from fpdf import FPDF
+from fpdf.drawing_primitives import DeviceRGB
 
 from subjectd.evidence.pdf.text import Colour, Style, Typesetter
 
@@ -201,13 +203,17 @@ class Sheet:
         leading = max(style.leading for _, style in cells)
         count = max(len(lines) for lines, _ in cells)
         lefts = list(accumulate(widths, initial=LEFT + 3))
-        for at in range(count):
-            if self.need(leading * (1 if at else min(count, 8)) + 2 * PAD) and titles:
+        done = 0
+        while done < count:
+            if self.need(leading * min(count - done, 8) + 2 * PAD) and titles:
                 self._titles(titles, widths)
+            fitting = max(1, min(count - done, int((BOTTOM - self.y - 2 * PAD) / leading)))
+            # Cell by cell, so that copied text keeps its order.
             for x, (lines, style) in zip(lefts, cells, strict=False):
-                if at < len(lines):
-                    self.place(x, self.y + PAD, lines[at], style)
-            self.y += leading
+                for at, line in enumerate(lines[done : done + fitting]):
+                    self.place(x, self.y + PAD + at * leading, line, style)
+            self.y += fitting * leading
+            done += fitting
         self.y += 2 * PAD
         self.box(LEFT, self.y - 0.2, WIDTH, 0.4, RULE)
 
@@ -229,16 +235,18 @@ class Sheet:
             self._paint(pdf, [Box(LEFT, 50, WIDTH, 0.4, RULE), Box(LEFT, 742, WIDTH, 0.4, RULE), *page.boxes], lines)
 
     def _paint(self, pdf: FPDF, boxes: list[Box], lines: list[Line]) -> None:
-        colour = None
-        marks: list[Box | Line] = [*boxes, *lines]
-        for mark in marks:
-            wanted = mark.colour if isinstance(mark, Box) else mark.style.colour
-            if wanted != colour:
-                colour = wanted
-                # While the two differ, fpdf2 spells out the colour again for every line.
-                pdf.set_fill_color(*colour)
-                pdf.text_color = pdf.fill_color
-            if isinstance(mark, Box):
-                pdf.rect(mark.x, mark.y, mark.width, mark.height, style="F")
-            else:
-                self._type.draw(*mark)
+        for colour, same in groupby(boxes, key=lambda box: box.colour):
+            pdf.set_fill_color(_ink(colour))
+            for box in same:
+                pdf.rect(box.x, box.y, box.width, box.height, style="F")
+        # fpdf2 spells out a line's colour only where it differs from the fill, so the fill is the usual one.
+        pdf.set_fill_color(_ink(BODY.colour))
+        for line in lines:
+            pdf.text_color = _ink(line.style.colour)
+            self._type.draw(*line)
+
+
+@cache
+def _ink(colour: Colour) -> DeviceRGB:
+    red, green, blue = colour
+    return DeviceRGB(red / 255, green / 255, blue / 255)

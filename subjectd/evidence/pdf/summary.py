@@ -2,13 +2,13 @@
 
 import re
 from collections import Counter
+from datetime import time
 
 from subjectd.evidence.pdf.sheet import ALERT, BODY, GREY, NAVY, NOTE, RED, STRONG, WHITE, Cell, Sheet, Text
 from subjectd.evidence.pdf.text import Style, code_point
 from subjectd.evidence.pdf.wording import (
     counted,
     day,
-    is_decision,
     items,
     part,
     text,
@@ -113,10 +113,10 @@ def _person(report: Json) -> list[tuple[str, Cell]]:
 def _period(window: Json) -> str:
     start, end = window.get("from"), window.get("to")
     if start and end:
-        return f"{day(start)} to {day(end)}, inclusive"
+        return f"{day(start, time.min)} to {day(end, time.max)}, inclusive"
     if start:
-        return f"From {day(start)} until this report was produced"
-    return f"From the start of the record to {day(end)}, inclusive" if end else "The whole record"
+        return f"From {day(start, time.min)} until this report was produced"
+    return f"From the start of the record to {day(end, time.max)}, inclusive" if end else "The whole record"
 
 
 def _accesses(report: Json) -> str:
@@ -161,8 +161,6 @@ def _protected(report: Json) -> Cell:
     doubts = []
     if unknown:
         doubts.append(f"It is not known what a model saw in {counted(unknown, 'decision')} that cannot be read.")
-    if any(map(is_decision, items(part(report, "audit_log_window"), "parked_rows"))):
-        doubts.append("Some decisions were recorded outside the log; see “Timeline”.")
     if not verified(report) or items(check, "incidents"):
         doubts.append("Decisions may be missing, because the log is not known to be whole.")
     if seen := _seen(known, "protected_seen"):

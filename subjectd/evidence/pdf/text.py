@@ -96,7 +96,9 @@ class Typesetter:
     def __init__(self, pdf: FPDF, fonts: Fonts) -> None:
         self._pdf = pdf
         self._fonts = fonts
+        self._font = ("", 0.0)
         self._main = cache(fonts.main)
+        self._marked_word = cache(self._marked)
         self._word_width = cache(self._measure)
         self._run_width = cache(self._measure_run)
 
@@ -104,9 +106,10 @@ class Typesetter:
         """Lines that fit `width`, ready to draw. What cannot be shown is spelt as its code point, as in [U+202E]."""
         room = width / style.size
         if PLAIN.fullmatch(text):
-            return self._fill(text, style.face, room)
+            return [text] if self._word_width(text, style.face) <= room else self._fill(text, style.face, room)
         parts = re.split("(?<=\n)(?=.)", text, flags=re.DOTALL)
-        return [line for part in parts for line in self._fill(self._marked(part, style.face), style.face, room)]
+        marked = (" ".join(self._marked_word(word, style.face) for word in part.split(" ")) for part in parts)
+        return [line for part in marked for line in self._fill(part, style.face, room)]
 
     def width(self, line: str, style: Style) -> float:
         return self._measure(line, style.face) * style.size
@@ -214,5 +217,6 @@ class Typesetter:
         self._pdf.set_text_shaping(False)
 
     def _use(self, family: str, size: float) -> None:
-        if (self._pdf.font_family, self._pdf.font_size_pt) != (family, size):
+        if self._font != (family, size):
+            self._font = (family, size)
             self._pdf.set_font(family, size=size)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from datetime import time
 from typing import Any
 
 from subjectd.formats.canon import Json
@@ -98,14 +99,13 @@ def moment(value: Any) -> str:
         return text(value)
 
 
-def day(value: Any) -> str:
-    """A time for a sentence. The first and the last instant of a day are given as that day."""
+def day(value: Any, implied: time | None = None) -> str:
+    """A time for a sentence. The time of day is left out if it is the `implied` one."""
     try:
         when = parse(value)
     except (TypeError, ValueError):
         return text(value)
-    clock = f"{when:%H:%M:%S}"
-    return f"{when.day} {when:%B %Y}" + ("" if clock in ("00:00:00", "23:59:59") else f", {clock}")
+    return f"{when.day} {when:%B %Y}" + ("" if when.time() == implied else f", {when:%H:%M:%S}")
 
 
 def verified(report: Json) -> bool:
@@ -118,7 +118,8 @@ def is_decision(row: Any) -> bool:
 
 def unreadable_decisions(report: Json) -> int:
     """Decisions that were made and cannot be shown. The largest count wins, so that none goes unmentioned."""
-    in_log = sum(map(is_decision, items(part(report, "audit_log_window"), "rows")))
+    window = part(report, "audit_log_window")
+    in_log = sum(map(is_decision, items(window, "rows") + items(window, "parked_rows")))
     erased = sum(row.get("kind") == "decision" for row in items(part(report, "erased"), "rows"))
     stated: int = part(report, "counts").get("decisions_unreadable") or 0
     return max(stated, erased, in_log - len(items(report, "decisions")))
