@@ -17,7 +17,7 @@ class Impact(Section, frozen=True):
     """Answers that mean "not known", in any letter case."""
 
     dataset: str = ""
-    by: list[str] = []  # noqa: RUF012 (msgspec copies an empty default)
+    by: list[str] = []
     """The demographics for reports' appendices. Where empty, those of the latest `subjectd impact` are used."""
 
     def __post_init__(self) -> None:

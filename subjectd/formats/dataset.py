@@ -2,6 +2,8 @@
 
 import hashlib
 import hmac
+import unicodedata
+from collections.abc import Iterable
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -36,6 +38,8 @@ class Dataset(Struct, frozen=True):
     columns: list[Column]
     hashed_keys: bool = False  # Links and tombstones hold `keyed_hash(index key, key)` in place of the key.
     source: Source | None = None
+    id_prefix: str | None = None  # That of its backfill. Another one would make a second subject of each person.
+    identity_columns: dict[str, str] = {}  # Columns that the files lack, and the identity field that each became.
 
 
 class Redaction(Struct, frozen=True):
@@ -53,3 +57,24 @@ class View(Struct, frozen=True):
 
 def keyed_hash(index_key: bytes, text: str) -> str:
     return "hmac-sha256:" + hmac.digest(index_key, text.encode(), hashlib.sha256).hex()
+
+
+def hashed_link(index_key: bytes, key: str) -> str:
+    """What stands for a personal key. Only e-mail addresses lose their letter case: other keys may differ by it."""
+    key = " ".join(unicodedata.normalize("NFC", key).split())
+    return keyed_hash(index_key, key.lower() if "@" in key else key)
+
+
+def namesakes(dataset: Dataset, registered: Iterable[Dataset]) -> list[str]:
+    """The datasets in which a key means the same person: this one, and other imports of its source by its key."""
+
+    def origins(it: Dataset) -> set[str]:
+        return {it.source.sha256} if it.source else {file.sha256 for file in it.files}
+
+    return [dataset.name] + [
+        other.name
+        for other in registered
+        if other.name != dataset.name
+        and (other.key_column.casefold(), other.hashed_keys) == (dataset.key_column.casefold(), dataset.hashed_keys)
+        and origins(other) & origins(dataset)
+    ]
