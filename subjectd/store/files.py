@@ -79,6 +79,18 @@ def write_file(path: Path, data: bytes, mode: int = 0o600, *, sync: bool = True)
         draft.write_bytes(data)
 
 
+def append_line(path: Path, line: bytes) -> None:
+    """Add lines to a file, durably, without joining them to one that a crash cut off."""
+    fd = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    try:
+        size = os.lseek(fd, 0, os.SEEK_END)
+        write_at(fd, line if not size or os.pread(fd, 1, size - 1) == b"\n" else b"\n" + line, size)
+        os.fsync(fd)
+    finally:
+        os.close(fd)
+    sync_path(path.parent)
+
+
 def hand_over(path: Path, like: Path) -> None:
     """Give what root wrote under `path` to the owner of `like`, so that the daemon can use it."""
     owner = like.stat()
