@@ -1,0 +1,89 @@
+"""Answering a request for everything about one subject."""
+
+import hashlib
+
+from msgspec import structs
+
+from subjectd.evidence import report
+from subjectd.evidence.window import Window
+from subjectd.formats import kinds, times
+from subjectd.formats.canon import Json
+from subjectd.protocol.errors import SubjectdError, Tampered
+from subjectd.protocol.ids import uuid7
+from subjectd.protocol.subjects import ReportCreate
+from subjectd.services import access, datasets, erasure, impact, manifests, privacy_events, vault
+from subjectd.services.app import Call, operation
+from subjectd.services.compaction import DATASET_FILES
+from subjectd.services.holds import DESTRUCTION
+from subjectd.store.store import QUARANTINES
+
+
+@operation(ReportCreate, ["legal"])
+async def create(call: Call, request: ReportCreate) -> Json:
+    subject, window, job = request.candidate_id, Window.parse(request.start, request.end), uuid7()
+    try:
+        # No erasure runs meanwhile, so a report never releases what a receipt already calls gone.
+        async with call.app.locks.hold(DATASET_FILES, DESTRUCTION):
+            built = await _build(call, request, window, job)
+    except SubjectdError as error:
+        privacy_events.add(call.change, privacy_events.REPORT_FAILED, "report", subject, job, error=error.code)
+        call.refuse(error)
+    if built.problems:
+        call.app.counts["failed_verifications", ""] += 1
+        call.store.quarantine(subject, built.problems[0].detail)
+    digest = hashlib.sha256(built.report).hexdigest()
+    privacy_events.add(call.change, privacy_events.REPORT_DONE, "report", subject, job, artifact_hash=digest)
+    return {"report": built.report.decode(), "pdf": built.pdf}
+
+
+async def _build(call: Call, request: ReportCreate, window: Window, job: str) -> report.Built:
+    app, store, subject = call.app, call.store, request.candidate_id
+    manifest = manifests.despite_damage(store, subject)
+    identity = _identity(call, subject)
+    fields = ["name"] if identity["name"] else []
+    if not manifests.is_erased(manifest):
+        fields += sorted({f"dataset:{link['name']}"[:128] for link in manifest.get("datasets") or ()})
+    call.change.append(
+        subject, call.change.row(kinds.REPORT, "legal_request", fields, trace_id=job, detail=window.as_json())
+    )
+    await call.commit()
+    await app.writer.flush()
+    appendix = await impact.appendix(app, subject)
+    order = report.Order(
+        paths=store.paths,
+        keys=store.keys,
+        subject=subject,
+        window=window,
+        generated_at=times.stamp(app.clock()),
+        generated_by=f"subjectd@{app.settings.instance}",
+        datasets=dict(store.records.all(datasets.DATASETS)),
+        views=dict(store.records.all(datasets.VIEWS)),
+        identity=identity,
+        erasures=[
+            {name: getattr(intent, name) for name in ("job_id", "scope", "reason", "at", "generation")}
+            for intent in erasure.of(store, subject)
+        ],
+        gaps=[
+            structs.asdict(gap)
+            for gap in store.records.all(access.GAPS).values()
+            if window.overlaps(gap.first, gap.last)
+        ],
+        appendix=appendix,
+        pdf=request.pdf,
+    )
+    return await app.workers.run(report.build, order)
+
+
+def _identity(call: Call, subject: str) -> Json:
+    """Who the report is about. Of the other fields it names only which are held."""
+    if call.store.records.get(QUARANTINES, subject):
+        return {"name": None, "fields_held": [], "problem": "the subject is quarantined"}
+    try:
+        fields = {
+            name: value
+            for scope in vault.SCOPES
+            for name, value in vault.open_scope(call.store, subject, scope).items()
+        }
+    except Tampered:
+        return {"name": None, "fields_held": [], "problem": "its key is missing from the keyring"}
+    return {"name": str(fields["name"]) if "name" in fields else None, "fields_held": sorted(fields)}
