@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
-from subjectd.datasets.keys import HASH_COLUMN
+from subjectd.datasets.keys import HASH_COLUMN, key_texts
 from subjectd.datasets.parquet import create_private, sha256_of, without, write_parquet
 from subjectd.datasets.survey import Naming
 from subjectd.datasets.table import Part, Table
@@ -108,7 +108,9 @@ def _kept(part: Part, key: str, naming: Naming, omit: Omissions, schema: pa.Sche
             elif column.name in batch.schema.names and column.name not in omit.columns:
                 columns.append(batch[column.name])
             elif column.name == "candidate_id" and naming.index_key:
-                columns.append(pa.array([link and naming.candidate_id(link) for link in links], pa.string()))
+                pairs = zip(key_texts(batch[key]).to_pylist(), links, strict=True)
+                ids = [naming.candidate_id(link) if link and not naming.fault(text) else None for text, link in pairs]
+                columns.append(pa.array(ids, pa.string()))
             else:
                 columns.append(pa.nulls(len(batch), column.type))
         kept = pa.RecordBatch.from_arrays(columns, schema=schema)

@@ -22,8 +22,6 @@ def read_delimited(path: Path, encoding: str, options: ReadOptions) -> Table:
     heads = {delimiter: _head(path, encoding, delimiter) for delimiter in candidates}
     headers = {mark: header for mark, head in heads.items() if (header := find_header(head, options.key_column))}
     if not headers:
-        if not any(heads.values()):
-            raise Invalid(f"{path.name} is empty")
         raise missing_column(options.key_column, max(map(likely_names, heads.values()), key=len))
     delimiter = max(headers, key=lambda mark: width(headers[mark]))
     rows = filled(_records(path, encoding, delimiter, headers[delimiter][0]))

@@ -40,7 +40,7 @@ def detect(path: Path, stated: str | None) -> str:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if b"\0" in head:
+    if b"\0" in head and len(re.findall(rb"[\x01-\x08]", head)) > len(head) / 200:
         raise Invalid(f"{path.name} is not Parquet, CSV, TSV, JSON Lines or xlsx; if it is text, give --encoding")
     if _is_utf8(path):
         return "utf-8"

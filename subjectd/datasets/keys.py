@@ -2,7 +2,6 @@
 
 import hmac
 import re
-import unicodedata
 from decimal import Decimal
 from typing import Any
 
@@ -10,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subjectd.datasets.names import PADDING
-from subjectd.formats.dataset import Dataset, keyed_hash
+from subjectd.formats.dataset import Dataset
 
 # In a copy with hashed keys this column holds each row's link value, so that a lookup hashes nothing.
 HASH_COLUMN = "_subjectd_key"
@@ -87,12 +86,6 @@ def cell_key(text: str) -> str:
 
 def is_ruined(key: str) -> bool:
     return _RUINED.fullmatch(key) is not None
-
-
-def hashed_link(index_key: bytes, key: str) -> str:
-    """What stands for a personal key. Only e-mail addresses lose their letter case: other keys may differ by it."""
-    key = " ".join(unicodedata.normalize("NFC", key).split())
-    return keyed_hash(index_key, key.lower() if "@" in key else key)
 
 
 def made_id(index_key: bytes, link: str) -> str:

@@ -1,5 +1,6 @@
 """Reading a registered dataset. Every file is checked against its hash first."""
 
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,9 @@ import pyarrow.parquet as pq
 from subjectd.datasets.errors import Unreadable
 from subjectd.datasets.keys import is_ruined, key_texts, link_column
 from subjectd.datasets.names import find_column
-from subjectd.datasets.parquet import BATCH_ROWS, verified
+from subjectd.datasets.parquet import BATCH_ROWS, verified, without
 from subjectd.datasets.values import redact, spell_all, texts
-from subjectd.formats.canon import Json
+from subjectd.formats.canon import Json, canon
 from subjectd.formats.dataset import Dataset, View
 
 
@@ -90,3 +91,27 @@ def _runs(places: list[int]) -> list[tuple[int, int]]:
         else:
             runs.append((place, 1))
     return runs
+
+
+def keys_that_lose_rows(data_dir: Path, old: Dataset, new: Dataset, keys: set[str]) -> set[str]:
+    """Those of `keys` that have a row in the old files whose values are not all in a row of the new ones."""
+    names = [column.name for column in old.columns]
+
+    def rows(dataset: Dataset) -> Counter[tuple[str, bytes]]:
+        found = Counter[tuple[str, bytes]]()
+        for entry in dataset.files:
+            with verified(data_dir, dataset, entry) as file:
+                key = key_column_in(file, dataset)
+                for batch in file.iter_batches(BATCH_ROWS):
+                    links = key_texts(batch[key]).to_pylist()
+                    kept = without(batch, pa.array([link not in keys for link in links], pa.bool_()))
+                    columns = [texts(kept[n]) if n in kept.schema.names else [None] * len(kept) for n in names]
+                    for link, *values in zip((link for link in links if link in keys), *columns, strict=True):
+                        found[link, canon(values)] += 1
+        return found
+
+    try:
+        before = rows(old)
+    except Unreadable:
+        return set()  # Nothing is left to lose, and importing again is how it is mended.
+    return {link for link, _ in before - rows(new)}

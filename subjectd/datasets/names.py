@@ -1,5 +1,6 @@
 """Column names, matched as people type them."""
 
+import csv
 import difflib
 import re
 import unicodedata
@@ -7,8 +8,8 @@ from collections.abc import Sequence
 
 from subjectd.protocol.errors import Invalid
 
-# White space, no-break and zero-width spaces, and a stray byte-order mark.
-PADDING = " \t\r\n\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
+# White space, no-break and zero-width spaces, a stray byte-order mark, and the NUL of fixed-width exports.
+PADDING = "\0 \t\r\n\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
 
 _SEPARATORS = re.compile(f"[{PADDING}_-]+")
 _LIKE_A_VALUE = re.compile(r"@|^[\d\W]*\d[\d\W]*$|\d{5}")
@@ -17,6 +18,12 @@ _LIKE_A_VALUE = re.compile(r"@|^[\d\W]*\d[\d\W]*$|\d{5}")
 def fold(name: str) -> str:
     """A name without its letter case, spaces, underscores and hyphens."""
     return _SEPARATORS.sub("", unicodedata.normalize("NFKC", name).casefold())
+
+
+def column_list(text: str | None) -> list[str]:
+    """Names separated by commas. One that holds a comma stands in double quotes."""
+    cells = next(csv.reader([" ".join((text or "").splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in cells if name.strip()]
 
 
 def matching(wanted: str, names: Sequence[str]) -> list[str]:

@@ -74,6 +74,8 @@ def _format(path: Path) -> str:
 def _read_text(path: Path, options: ReadOptions) -> Table:
     codec = encoding.detect(path, options.encoding)
     first = next((line for line in encoding.lines(path, codec) if line.strip(PADDING)), "")
+    if not first:
+        raise Invalid(f"{path.name} is empty")
     is_json = first.lstrip(PADDING).startswith("{") or path.suffix.lower() in (".jsonl", ".ndjson", ".json")
     table = (read_jsonl if is_json and not options.delimiter else read_delimited)(path, codec, options)
     table.detected["encoding"] = codec

@@ -1,21 +1,23 @@
 """One pass over a table before anything is written: its keys, the rows without a usable one, and signs of PII."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import pyarrow as pa
 
 from subjectd.datasets import pii
-from subjectd.datasets.keys import hashed_link, is_ruined, key_texts, made_id
+from subjectd.datasets.keys import is_ruined, key_texts, made_id
 from subjectd.datasets.table import Table
 from subjectd.datasets.values import texts
+from subjectd.formats.dataset import hashed_link
+from subjectd.protocol.base import ID_PATTERN
 from subjectd.protocol.errors import Invalid
 
 NO_KEY, RUINED, NOT_AN_ID, NOT_A_PERSON = "no_key", "ruined", "not_an_id", "not_a_person"
 
-_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
+_ID = re.compile(ID_PATTERN)
 # Taken as a key, each of these would make one subject of many people, or of none.
 _PLACEHOLDER = re.compile(r"(grand |sub)?totals?:?|n/a|null|none|unknown|\\N|[-?]+|#[A-Z/0]+[!?]?", re.IGNORECASE)
 _SAMPLE_ROWS = 200
@@ -25,11 +27,11 @@ _SAMPLE_ROWS = 200
 class Naming:
     """How a key becomes a link value and an id. With the index key both are keyed hashes."""
 
-    prefix: str = ""
+    prefix: str | None = ""  # None where no subjects are made, so that keys need not be ids.
     index_key: bytes | None = None
 
     def __post_init__(self) -> None:
-        if not _ID.fullmatch(self.prefix + "0" * (32 if self.index_key else 1)):
+        if self.prefix and not _ID.fullmatch(self.prefix + "0" * (32 if self.index_key else 1)):
             raise Invalid(
                 "--id-prefix must start with a letter or digit, hold only letters, digits, '.', '_' and '-', "
                 "and leave room for the key in an id of 128 characters"
@@ -39,10 +41,10 @@ class Naming:
         return hashed_link(self.index_key, key) if self.index_key else key
 
     def links(self, keys: pa.Array) -> list[str | None]:
-        return [None if self.fault(key) else self.link(key) for key in key_texts(keys).to_pylist()]
+        return [self.link(key) if key else None for key in key_texts(keys).to_pylist()]
 
     def candidate_id(self, link: str) -> str:
-        return self.prefix + (made_id(self.index_key, link) if self.index_key else link)
+        return (self.prefix or "") + (made_id(self.index_key, link) if self.index_key else link)
 
     def fault(self, key: str | None) -> str | None:
         if not key:
@@ -51,7 +53,7 @@ class Naming:
             return RUINED
         if _PLACEHOLDER.fullmatch(key):
             return NOT_A_PERSON
-        return None if self.index_key or _ID.fullmatch(self.prefix + key) else NOT_AN_ID
+        return None if self.index_key or self.prefix is None or _ID.fullmatch(self.prefix + key) else NOT_AN_ID
 
 
 @dataclass
@@ -81,6 +83,11 @@ def survey(table: Table, naming: Naming, identity_columns: Sequence[str] = ()) -
                 elif (earlier := found.links.setdefault(link := naming.link(key), values)) != values:
                     found.links[link] = _merged(earlier, values, identity_columns, number)
     return found
+
+
+def rows_by_link(table: Table, naming: Naming) -> Counter[str | None]:
+    batches = (batch for part in table.parts for batch, _ in part.batches())
+    return Counter(link for batch in batches for link in naming.links(batch[table.key_column]))
 
 
 def _sniff(sample: pa.RecordBatch, suspects: dict[str, str]) -> None:

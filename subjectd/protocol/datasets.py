@@ -17,6 +17,8 @@ from subjectd.protocol.base import (
 )
 from subjectd.protocol.subjects import KeyValue
 
+MAX_VALUE_LENGTH = 65536
+
 
 class DatasetRegister(Write, tag="dataset.register"):
     dataset: dict[str, Any]  # A `formats.dataset.Dataset`.
@@ -38,10 +40,14 @@ class DatasetCompact(Write, tag="dataset.compact"):
     name: Name
 
 
+class DatasetTidy(Write, tag="dataset.tidy"):
+    name: Name
+
+
 class SourceKey(Part):
     candidate_id: CandidateId
     key_value: KeyValue
-    fields: dict[FieldName, Annotated[str, Meta(max_length=65536)]] = {}
+    fields: dict[FieldName, Annotated[str, Meta(max_length=MAX_VALUE_LENGTH)]] = {}
 
 
 class BackfillBatch(Write, tag="backfill.batch"):

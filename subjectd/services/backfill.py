@@ -4,7 +4,7 @@ from collections import Counter
 
 from subjectd.formats import kinds
 from subjectd.formats.canon import Json
-from subjectd.formats.dataset import Dataset
+from subjectd.formats.dataset import Dataset, namesakes
 from subjectd.protocol.datasets import BackfillBatch, BackfillCheck, BackfillFinish, SourceKey
 from subjectd.protocol.errors import Invalid, Tampered
 from subjectd.services import datasets, manifests, vault
@@ -26,9 +26,9 @@ async def batch(call: Call, request: BackfillBatch) -> Json:
     counts = Counter[str]()
     async for step in in_steps(call.app, request.keys):
         dataset = datasets.named(call.store, request.dataset)
-        loaded = []
+        alike, loaded = namesakes(dataset, call.store.records.all(datasets.DATASETS).values()), []
         for key in step:
-            outcome, manifest = _register(call, dataset, key)
+            outcome, manifest = _register(call, dataset, alike, key)
             counts[outcome] += 1
             if key.fields and manifest is not None:
                 if vault.load(call, manifest, key.fields, PURPOSE):
@@ -43,9 +43,11 @@ async def batch(call: Call, request: BackfillBatch) -> Json:
     return {name: counts[name] for name in names}
 
 
-def _register(call: Call, dataset: Dataset, key: SourceKey) -> tuple[str, Json | None]:
+def _register(call: Call, dataset: Dataset, alike: list[str], key: SourceKey) -> tuple[str, Json | None]:
     store, change, subject = call.store, call.change, key.candidate_id
-    if datasets.is_tombstoned(store, dataset.name, key.key_value):
+    if erased := datasets.erased_as(store, alike, key.key_value):
+        if not datasets.is_tombstoned(store, dataset.name, key.key_value):
+            datasets.tombstone(change, erased, dataset.name, dataset.key_column, key.key_value, "erased_before_import")
         return "erased", None
     if store.head(subject) is None:
         manifest = manifests.new(subject, change.now, call.app.settings.retention)

@@ -1,17 +1,15 @@
 """The registry of datasets and safe views, and subjects' links to them."""
 
-import os
 import re
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import msgspec
 
 from subjectd.formats.canon import Json, canon
-from subjectd.formats.dataset import Dataset, View, keyed_hash
+from subjectd.formats.dataset import Dataset, View, hashed_link
 from subjectd.protocol.base import ID_PATTERN
-from subjectd.protocol.datasets import DatasetList, DatasetRegister, DatasetTombstones, ViewRegister
-from subjectd.protocol.errors import Conflict, Erased, Invalid, NotFound
+from subjectd.protocol.datasets import DatasetList, DatasetTombstones
+from subjectd.protocol.errors import Erased, Invalid, NotFound
 from subjectd.protocol.ids import uuid7
 from subjectd.protocol.subjects import DatasetLink
 from subjectd.services.app import Call, operation
@@ -42,6 +40,15 @@ def is_tombstoned(store: Store, dataset: str, key: str) -> bool:
     return store.db.execute(query, (dataset, key)).fetchone() is not None
 
 
+def erased_as(store: Store, datasets: list[str], key: str) -> str | None:
+    """The subject whose tombstone covers this key in any of the datasets."""
+    for dataset in datasets:
+        query = "SELECT subject FROM tombstones WHERE dataset = ? AND key = ?"
+        if found := store.db.execute(query, (dataset, key)).fetchone():
+            return str(found[0])
+    return None
+
+
 def link(store: Store, manifest: Json, dataset: Dataset, key: str) -> bool:
     """Link a manifest to a dataset's key and name the dataset's views in it. Returns whether it changed."""
     entry = {"name": dataset.name, "key_column": dataset.key_column, "key_value": key}
@@ -67,59 +74,10 @@ def add_link(store: Store, manifest: Json, wanted: DatasetLink) -> None:
     if wanted.key_column != dataset.key_column:
         raise Invalid(f"the key column of {dataset.name} is {dataset.key_column}")
     if dataset.hashed_keys and not re.fullmatch(r"hmac-sha256:[0-9a-f]{64}", key):
-        key = keyed_hash(store.keys.index, key)
+        key = hashed_link(store.keys.index, key)
     if is_tombstoned(store, dataset.name, key):
         raise Erased(f"that row of {dataset.name} belongs to an erased subject")
     link(store, manifest, dataset, key)
-
-
-def _record(value: Any, kind: type[Record]) -> Record:
-    try:
-        record = msgspec.convert(value, kind)
-    except msgspec.ValidationError as error:
-        raise Invalid(f"the {kind.__name__.lower()} is malformed: {error}") from None
-    if not re.match(ID_PATTERN, record.name):
-        raise Invalid("a name has letters, digits, dots, dashes and underscores, and at most 128 characters")
-    return record
-
-
-@operation(DatasetRegister, ["admin"])
-def register_dataset(call: Call, request: DatasetRegister) -> Json:
-    dataset, paths = _record(request.dataset, Dataset), call.store.paths
-    allowed = [os.path.realpath(folder) for folder in (paths.datasets, *paths.dataset_dirs)]
-    for file in dataset.files:
-        path = Path(os.path.realpath(paths.data_dir / file.path))
-        if not any(path.is_relative_to(folder) for folder in allowed):
-            raise Invalid("a dataset's files must lie in the datasets folder, or in one of paths.dataset_dirs")
-        if not os.access(path, os.R_OK):
-            raise Invalid(f"the daemon cannot read {file.path}")
-    known = call.store.records.get(DATASETS, dataset.name)
-    if known and (known.key_column, known.hashed_keys) != (dataset.key_column, dataset.hashed_keys):
-        raise Conflict(f"{dataset.name} is registered with the key column {known.key_column}, and keyed another way")
-    if known != dataset:
-        put(call.change, DATASETS, dataset)
-        metadata = {"files": len(dataset.files), "rows": sum(file.rows for file in dataset.files)}
-        call.change.event("dataset.registered", "dataset", dataset.name, metadata)
-    return {"name": dataset.name}
-
-
-@operation(ViewRegister, ["admin"])
-def register_view(call: Call, request: ViewRegister) -> Json:
-    view = _record(request.view, View)
-    columns = {column.name for column in named(call.store, view.base_dataset).columns}
-    if missing := [name for name in view.columns if name not in columns]:
-        raise Invalid(f"{view.base_dataset} has no column {', '.join(missing)}")
-    if stray := [name for name in view.column_redactions if name not in view.columns]:
-        raise Invalid(f"a redacted column must be in the view: {', '.join(stray)}")
-    known = call.store.records.get(VIEWS, view.name)
-    if known and known.base_dataset != view.base_dataset:
-        raise Conflict(f"the view {view.name} belongs to the dataset {known.base_dataset}")
-    if known != view:
-        put(call.change, VIEWS, view)
-        call.change.event(
-            "view.registered", "view", view.name, {"dataset": view.base_dataset, "columns": len(view.columns)}
-        )
-    return {"name": view.name}
 
 
 @operation(DatasetList, ["admin", "legal"], writes=False)

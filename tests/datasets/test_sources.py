@@ -40,6 +40,7 @@ SAVED = {
     "empty rows": ("\n" + CLEAN.replace("\n7", "\n\n , ,\n7") + ",,\n").encode(),
     "header case": CLEAN.replace("id,name,note", " ID , Name,NOTE ,").encode(),
     "padded key": CLEAN.replace("\n7,", "\n 7\u00a0,").encode(),
+    "nul padding": CLEAN.replace("NA,", "NA\0\0,").encode(),
     "float key": CLEAN.replace("\n7,", "\n7.0,").replace("00042", '="00042"').encode(),
     "joined files": CLEAN.replace("\n7,", "\nid,name,note\n7,").encode(),
     "total": (CLEAN + "Total,3\n").encode(),
