@@ -26,6 +26,7 @@ from subjectd.protocol.errors import Conflict, Invalid, SubjectdError
 from subjectd.store import keys
 
 _ROWS_NAMED = 20
+_LIKE_NO_KEY = ("NULL", "null", "None", "NA", "NaN", "nan", "unknown", "Unknown")
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def make_plan(run: Run, request: Request) -> Plan:
     record = Dataset(request.dataset, table.key_column, [], columns, request.make_ids, source, prefix, identity)
     plan = Plan(request, registry, known, table, naming, found, record, view, notes=table.notes + notes)
     _check_keys(plan)
-    _check_stripped_copy(plan)
+    _check_stripped_copy(run, plan)
     if registry:
         _check_against_registry(plan, registry)
         _check_rows(run, plan, registry)
@@ -155,12 +156,14 @@ def _check_keys(plan: Plan) -> None:
         raise Invalid(f"no key in {key!r} can be used ({rows}): {advice}. An id has letters, digits, '.', '_' and '-'")
     if (kind := found.pii.get(key)) and not request.make_ids:
         plan.notes.append(f"The key column looks like PII ({kind}), and ids are never erased. Consider --make-ids.")
+    if any(plan.naming.link(word) in found.links for word in _LIKE_NO_KEY):
+        plan.notes.append("A key such as NULL or None was taken as it stands. If it means no key, empty those cells.")
     for place, column in enumerate(plan.record.identity_columns):
         if any(len(values[place] or "") > MAX_VALUE_LENGTH for values in found.links.values()):
             raise Invalid(f"{column!r} has a value of over {MAX_VALUE_LENGTH:,} characters, too long for an identity")
 
 
-def _check_stripped_copy(plan: Plan) -> None:
+def _check_stripped_copy(run: Run, plan: Plan) -> None:
     target, source = plan.request.stripped_copy, plan.request.source
     if target is None:
         return
@@ -170,6 +173,9 @@ def _check_stripped_copy(plan: Plan) -> None:
         raise Invalid("--stripped-copy must end in .parquet or .csv")
     if target.resolve().is_relative_to(source.resolve()):
         raise Invalid("--stripped-copy must not be the source or lie inside it: check the copy, then replace it")
+    for dataset in plan.registry.datasets if plan.registry else ():
+        if any((run.config.paths.data_dir / file.path).resolve() == target.resolve() for file in dataset.files):
+            raise Invalid(f"--stripped-copy would overwrite a file of the dataset {dataset.name}")
     if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
         raise Invalid(f"--stripped-copy cannot be written: {target.parent} is not a folder that you may write in")
     stripped_schema(plan.table, plan.omissions)
@@ -211,6 +217,8 @@ def _check_rows(run: Run, plan: Plan, registry: Registry) -> None:
             naming = Naming(record.id_prefix, plan.naming.index_key)
             dead |= {link for link in plan.survey.links if naming.candidate_id(link) in erased}
     is_new_source = known is not None and known.source != record.source
+    if known and known.source and record.source and known.source.sha256 != record.source.sha256:
+        plan.notes.append(f"This file takes the place of the one that {record.name} was imported from before.")
     if not dead and not is_new_source:
         return
     rows = surveys.rows_by_link(plan.table, plan.naming)

@@ -8,7 +8,15 @@ from msgspec.structs import replace
 
 from subjectd.datasets.keys import key_texts
 from subjectd.datasets.lookup import key_column_in
-from subjectd.datasets.parquet import BATCH_ROWS, create_private, sha256_of, verified, without, write_parquet
+from subjectd.datasets.parquet import (
+    BATCH_ROWS,
+    create_private,
+    sha256_of,
+    verified,
+    whole_rows,
+    without,
+    write_parquet,
+)
 from subjectd.formats.dataset import DataFile, Dataset
 
 
@@ -27,7 +35,7 @@ def rewrite(data_dir: Path, dataset: Dataset, dead_keys: set[str], folder: Path)
                 continue
             folder.mkdir(0o700, parents=True, exist_ok=True)
             path = folder / f"part-{place:05}.parquet"
-            kept = (without(batch, _dead(batch[key], dead_keys)) for batch in file.iter_batches(BATCH_ROWS))
+            kept = (without(batch, _dead(batch[key], dead_keys)) for batch in whole_rows(file))
             with create_private(path) as stream:
                 rows = write_parquet(stream, file.schema_arrow, kept)
         files[place] = DataFile(str(path.relative_to(data_dir)), sha256_of(path), rows)

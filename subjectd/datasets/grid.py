@@ -1,20 +1,20 @@
 """Rows of text cells, from a delimited file or a sheet: finding the header, and making a table of what is below."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice, zip_longest
+from itertools import zip_longest
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from subjectd.datasets.keys import cell_key
 from subjectd.datasets.names import PADDING, find_column, fold, matching
-from subjectd.datasets.table import ReadOptions, Spool, Table
+from subjectd.datasets.table import ReadOptions, Spool, Table, batched
 from subjectd.protocol.errors import Invalid
 
 Row = tuple[int, list[str]]  # The number that a spreadsheet shows beside the row, and its cells.
 
 HEAD_ROWS = 50
-_BATCH_CELLS = 400_000
+_CELL_BYTES = 32
 
 
 def filled(rows: Iterable[list[str]]) -> Iterator[Row]:
@@ -47,7 +47,7 @@ def read_grid(kind: str, header: Row, rows: Iterator[Row], options: ReadOptions)
     spool, repeats, short = Spool(), 0, []
     body = (row for row in rows if row[0] > header[0])
     named_width = max(place for place, name in enumerate(names) if name) + 1
-    while batch := list(islice(body, max(1, _BATCH_CELLS // len(names)))):
+    for batch in batched(body, lambda row: _CELL_BYTES * len(row[1]) + len("".join(row[1]))):
         people = [row for row in batch if not _repeats(row[1], header[1], key)]
         repeats += len(batch) - len(people)
         if kind != "xlsx":

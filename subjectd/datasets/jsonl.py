@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from functools import cache
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,10 @@ import pyarrow as pa
 from subjectd.datasets.encoding import lines
 from subjectd.datasets.keys import float_key
 from subjectd.datasets.names import PADDING, find_column, fold, matching, missing_column
-from subjectd.datasets.table import ReadOptions, Spool, Table, json_column
+from subjectd.datasets.table import ReadOptions, Spool, Table, batched, json_column
 from subjectd.formats.canon import Json
 from subjectd.protocol.errors import Invalid
 
-_BATCH_LINES = 16384
 _TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
 
 
@@ -24,7 +22,8 @@ def read_jsonl(path: Path, encoding: str, options: ReadOptions) -> Table:
     key = options.key_column.strip(PADDING)
     spool, records = Spool(), _records(path, encoding, key)
     names: dict[str, str] = {}
-    while batch := list(islice(records, _BATCH_LINES)):
+    for sized in batched(records, lambda line: line[2]):
+        batch = [(number, record) for number, record, _ in sized]
         here = dict.fromkeys(name for _, record in batch for name in record)
         names |= {name: name for name in here}
         try:
@@ -41,8 +40,8 @@ def read_jsonl(path: Path, encoding: str, options: ReadOptions) -> Table:
     return Table("jsonl", key, [spool.part(names)])
 
 
-def _records(path: Path, encoding: str, key: str) -> Iterator[tuple[int, Json]]:
-    """Each line's number and object, with the key under the name `key` however that line spells it."""
+def _records(path: Path, encoding: str, key: str) -> Iterator[tuple[int, Json, int]]:
+    """Each line's number, object and length, with the key under the name `key` however that line spells it."""
 
     @cache
     def renamed(names: tuple[str, ...]) -> list[str]:
@@ -57,7 +56,7 @@ def _records(path: Path, encoding: str, key: str) -> Iterator[tuple[int, Json]]:
             record = decode(line)
             if not isinstance(record, dict):
                 raise ValueError
-            yield number, _unique(list(zip(renamed(tuple(record)), record.values(), strict=True)))
+            yield number, _unique(list(zip(renamed(tuple(record)), record.values(), strict=True))), len(line)
         except (ValueError, RecursionError):
             raise Invalid(
                 f"line {number} of {path.name} is not one JSON object with distinct field names; "

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from subjectd.datasets.errors import Unreadable
 from subjectd.datasets.keys import is_ruined, key_texts, link_column
 from subjectd.datasets.names import find_column
-from subjectd.datasets.parquet import BATCH_ROWS, verified, without
+from subjectd.datasets.parquet import BATCH_ROWS, verified, whole_rows, without
 from subjectd.datasets.values import redact, spell_all, texts
 from subjectd.formats.canon import Json, canon
 from subjectd.formats.dataset import Dataset, View
@@ -102,7 +102,7 @@ def keys_that_lose_rows(data_dir: Path, old: Dataset, new: Dataset, keys: set[st
         for entry in dataset.files:
             with verified(data_dir, dataset, entry) as file:
                 key = key_column_in(file, dataset)
-                for batch in file.iter_batches(BATCH_ROWS):
+                for batch in whole_rows(file):
                     links = key_texts(batch[key]).to_pylist()
                     kept = without(batch, pa.array([link not in keys for link in links], pa.bool_()))
                     columns = [texts(kept[n]) if n in kept.schema.names else [None] * len(kept) for n in names]

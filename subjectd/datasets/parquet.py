@@ -17,6 +17,7 @@ from subjectd.datasets.errors import Unreadable
 from subjectd.formats.dataset import DataFile, Dataset
 
 BATCH_ROWS = 32768
+BATCH_BYTES = 1 << 24
 
 _NANOSECOND_RANGE_IN_MS = 2**63 // 10**6
 
@@ -34,6 +35,13 @@ def open_parquet(source: Path | BinaryIO) -> pq.ParquetFile:
         if any((pc.max(pc.abs(times.cast(pa.int64()))).as_py() or 0) >= _NANOSECOND_RANGE_IN_MS for times in batch):
             return opened("us")
     return file
+
+
+def whole_rows(file: pq.ParquetFile) -> Iterator[pa.RecordBatch]:
+    """All columns, in batches that stay small also where rows hold long texts."""
+    groups = map(file.metadata.row_group, range(file.num_row_groups))
+    row_bytes = max((group.total_byte_size // max(1, group.num_rows) for group in groups), default=0)
+    yield from file.iter_batches(max(1, min(BATCH_ROWS, BATCH_BYTES // max(1, row_bytes))))
 
 
 def sha256_of(path: Path) -> str:

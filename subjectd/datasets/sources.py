@@ -13,7 +13,7 @@ from subjectd.datasets.delimited import read_delimited
 from subjectd.datasets.jsonl import read_jsonl
 from subjectd.datasets.keys import can_be_key
 from subjectd.datasets.names import PADDING, find_column
-from subjectd.datasets.parquet import BATCH_ROWS, open_parquet, sha256_of
+from subjectd.datasets.parquet import open_parquet, sha256_of, whole_rows
 from subjectd.datasets.table import Numbered, Part, ReadOptions, Table
 from subjectd.protocol.errors import Invalid
 
@@ -145,7 +145,7 @@ def _parquet_part(path: Path, partition: dict[str, str | None]) -> Part:
     def batches() -> Iterator[Numbered]:
         start = 1
         try:
-            for batch in open_parquet(path).iter_batches(BATCH_ROWS):
+            for batch in whole_rows(open_parquet(path)):
                 constants = [pa.repeat(pa.scalar(value, pa.string()), len(batch)) for value in added.values()]
                 yield (
                     pa.RecordBatch.from_arrays(batch.columns + constants, schema=schema),

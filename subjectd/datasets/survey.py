@@ -19,7 +19,7 @@ NO_KEY, RUINED, NOT_AN_ID, NOT_A_PERSON = "no_key", "ruined", "not_an_id", "not_
 
 _ID = re.compile(ID_PATTERN)
 # Taken as a key, each of these would make one subject of many people, or of none.
-_PLACEHOLDER = re.compile(r"(grand |sub)?totals?:?|n/a|null|none|unknown|\\N|[-?]+|#[A-Z/0]+[!?]?", re.IGNORECASE)
+_PLACEHOLDER = re.compile(r"(grand |sub)?totals?:?|n/a|\\N|[-?]+|#[A-Z/0]+[!?]?", re.IGNORECASE)
 _SAMPLE_ROWS = 200
 
 

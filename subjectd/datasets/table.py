@@ -1,12 +1,16 @@
 """A source table in the one shape that the rest of an import works with, whatever its format."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
 import pyarrow as pa
 
+from subjectd.datasets.parquet import BATCH_BYTES, BATCH_ROWS
+
+T = TypeVar("T")
 Numbered = tuple[pa.RecordBatch, Sequence[int]]  # Rows, and the number by which the operator finds each.
 
 
@@ -76,6 +80,19 @@ class Spool:
                 yield pa.RecordBatch.from_arrays(columns, schema=schema), numbers.to_pylist()
 
         return Part(schema, batches)
+
+
+def batched(rows: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
+    """Lists of rows that are bounded both in number and in bytes."""
+    batch, total = list[T](), 0
+    for row in rows:
+        batch.append(row)
+        total += size(row)
+        if len(batch) == BATCH_ROWS or total > BATCH_BYTES:
+            yield batch
+            batch, total = [], 0
+    if batch:
+        yield batch
 
 
 def json_column(values: list[object]) -> pa.Array:

@@ -104,9 +104,14 @@ def test_unusable_keys_are_listed_by_the_row_that_a_spreadsheet_shows(tmp_path):
     assert found.unusable == {"ruined": [5, 6, 10], "no_key": [7], "not_an_id": [8]}
 
 
+def test_keys_that_other_readers_retype_stay_text(tmp_path):
+    keys = ["NA", "NULL", "TRUE", "1e5", "0x1F", "1.50", "42.000", "2026-03-04"]
+    assert list(Imported(saved(tmp_path, "\n".join(["id", *keys])), tmp_path).survey.links) == keys
+
+
 def test_json_values_keep_their_types_across_batches(tmp_path):
     last = {"id": 2**70, "v": {"a": [1.5, 2**60]}, "late": "2026-03-04"}
-    text = '{"id": 1, "v": 5}\n' + '{"id": 2}\n' * 17000 + json.dumps(last)
+    text = '{"id": 1, "v": 5}\n' + '{"id": 2}\n' * 33000 + json.dumps(last)
     imported = Imported(saved(tmp_path, text), tmp_path)
     assert imported.rows("1", ["v", "late"]) == [{"v": 5, "late": None}]
     assert imported.rows(str(2**70), ["v", "late"]) == [{"v": {"a": [1.5, str(2**60)]}, "late": "2026-03-04"}]
