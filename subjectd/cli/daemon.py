@@ -2,6 +2,7 @@
 
 import shlex
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -9,12 +10,35 @@ from subjectd.cli import output
 from subjectd.cli.context import FOLDER, OPERATOR, Run, with_run
 from subjectd.protocol.errors import Conflict
 
+if TYPE_CHECKING:
+    from subjectd.config.settings import Config
+
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=FOLDER)
+@click.argument("folder", metavar="DIR", type=FOLDER, required=False)
+@click.option("--installed", is_flag=True, help="In place of DIR: set up the system's installation, as root.")
 @with_run
-def init(run: Run, folder: Path) -> None:
+def init(run: Run, folder: Path | None, installed: bool) -> None:
     """Make a new installation in DIR: configuration, keys, tokens and an empty catalog."""
+    if installed == (folder is not None):
+        raise click.UsageError("give either DIR or --installed")
+    if folder is None:
+        _init_installed(run)
+    else:
+        _init_folder(run, folder)
+
+
+def _init_installed(run: Run) -> None:
+    from subjectd.daemon import installed
+
+    installed.initialise(run.config)
+    run.show(
+        _places(run.config),
+        f"Made keys and tokens in {run.config.paths.key_dir}. Keep a copy of them: nothing verifies without it.",
+    )
+
+
+def _init_folder(run: Run, folder: Path) -> None:
     from subjectd.config import settings
     from subjectd.services import setup
 
@@ -28,19 +52,27 @@ def init(run: Run, folder: Path) -> None:
         config.file.unlink()  # So that running it again goes on where this stopped.
         raise
     run.show(
-        {"config": str(config.file), "socket": str(config.paths.socket), "key_dir": str(config.paths.key_dir)},
+        _places(config),
         f"Made an installation in {folder}. Keep a copy of {config.paths.key_dir}: nothing verifies without it.\n"
         f"Next:\n  export SUBJECTD_CONFIG={shlex.quote(str(config.file))}\n  subjectd serve",
     )
 
 
-@click.command()
-@with_run
-def serve(run: Run) -> None:
-    """Run the daemon in the foreground, until SIGTERM or Ctrl-C. SIGHUP reloads the configuration."""
-    from subjectd.daemon import main
+def _places(config: "Config") -> dict[str, str]:
+    return {"config": str(config.file), "socket": str(config.paths.socket), "key_dir": str(config.paths.key_dir)}
 
-    main.serve(run.config)
+
+@click.command()
+@click.option("--reload", "pid", type=click.IntRange(min=1), hidden=True)  # The unit's ExecReload.
+@with_run
+def serve(run: Run, pid: int | None) -> None:
+    """Run the daemon in the foreground, until SIGTERM or Ctrl-C. SIGHUP reloads the configuration."""
+    from subjectd.daemon import main, systemd
+
+    if pid is None:
+        main.serve(run.config)
+    else:
+        systemd.request_reload(pid)
 
 
 @click.command()

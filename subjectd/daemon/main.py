@@ -1,11 +1,13 @@
 """The daemon's life: lock, recover, serve, and stop cleanly."""
 
+import faulthandler
 import gc
 import os
 import resource
 import signal
 import socket
-from contextlib import ExitStack
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import ExitStack, asynccontextmanager, suppress
 
 import anyio
 import structlog
@@ -14,7 +16,8 @@ from subjectd import __version__
 from subjectd.config import settings
 from subjectd.config.settings import Config
 from subjectd.daemon import dispatch, logs
-from subjectd.daemon.server import Server, listen
+from subjectd.daemon.server import Server
+from subjectd.daemon.systemd import Supervisor
 from subjectd.formats import times
 from subjectd.protocol.errors import Invalid, SubjectdError, Tampered
 from subjectd.services.app import REGISTRY, App, Task
@@ -34,9 +37,16 @@ def serve(config: Config) -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 8192), most))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # A core file would hold the keys.
+    with suppress(OSError, ValueError, RuntimeError):  # Stderr may be closed.
+        faulthandler.enable()  # The watchdog's SIGABRT then logs where the daemon hung, without any values.
+    supervisor = Supervisor.from_environment()
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
-    anyio.run(_with_signals, Daemon(config), backend_options={"use_uvloop": True})
+    try:
+        anyio.run(_with_signals, Daemon(config, supervisor=supervisor), backend_options={"use_uvloop": True})
+    except SubjectdError as error:
+        supervisor.failed(str(error))
+        raise
 
 
 async def _with_signals(daemon: "Daemon") -> None:
@@ -49,21 +59,30 @@ async def _with_signals(daemon: "Daemon") -> None:
                 else:
                     daemon.stop()
 
-        failure = None
-        async with anyio.create_task_group() as tasks:
-            tasks.start_soon(listen_for_signals)
-            try:
-                await daemon.run()
-            except Exception as error:
-                failure = error  # Raised inside the task group, it would reach the user wrapped in a group.
-            tasks.cancel_scope.cancel()
-        if failure:
-            raise failure
+        async with _beside(listen_for_signals):
+            await daemon.run()
+
+
+@asynccontextmanager
+async def _beside(task: Callable[[], Coroutine[None, None, None]]) -> AsyncIterator[None]:
+    """Run `task` for as long as the block does."""
+    failure = None
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(task)
+        try:
+            yield
+        except Exception as error:
+            failure = error  # Raised inside the task group, it would reach the user wrapped in a group.
+        tasks.cancel_scope.cancel()
+    if failure:
+        raise failure
 
 
 class Daemon:
-    def __init__(self, config: Config, clock: times.Clock = times.system_clock) -> None:
-        self._config, self._clock = config, clock
+    def __init__(
+        self, config: Config, clock: times.Clock = times.system_clock, supervisor: Supervisor | None = None
+    ) -> None:
+        self._config, self._clock, self._supervisor = config, clock, supervisor or Supervisor()
         self._stop = anyio.Event()
         self.app: App | None = None
 
@@ -78,31 +97,39 @@ class Daemon:
                 raise Invalid("[paths] cannot change while the daemon runs; restart it")
         except SubjectdError as error:
             log.error("the configuration was not reloaded", cause=str(error))
+            self._supervisor.reloaded(str(error))
             return
         self._config = config
         logs.configure(config.settings.server.log_level)
         if self.app is not None:
-            self.app.reconfigure(config)
+            self.app.reconfigure(self._supervisor.with_credentials(config))
         log.info("configuration reloaded")
+        self._supervisor.reloaded(None)
 
     async def run(self) -> None:
-        paths = self._config.paths
+        supervisor = self._supervisor
+        supervisor.starting()
+        supervisor.check_key_files(self._config.paths.key_dir)
+        config = supervisor.with_credentials(self._config)
+        paths = config.paths
         with ExitStack() as stack:
             store = stack.enter_context(Store(paths, keys.load(paths.key_dir), self._clock))
             _refuse_foreign_catalog(store)
             store.pin_keys()
-            app = self.app = App(self._config, store)
+            app = self.app = App(config, store)
             try:
-                await app.writer.commit()
-                await app.writer.recover()
-                for task in REGISTRY.at_start:
-                    await task(app)
-                await self._serve(app, stack.enter_context(listen(paths.socket)))
+                async with _beside(lambda: supervisor.watch(app)):
+                    await app.writer.commit()
+                    await app.writer.recover()
+                    for task in REGISTRY.at_start:
+                        await task(app)
+                    await self._serve(app, stack.enter_context(supervisor.listener(paths.socket)))
             finally:
                 with anyio.CancelScope(shield=True):
                     await app.workers.retire(0)
                     await app.writer.close()
         log.info("stopped")
+        supervisor.stopped()
 
     async def _serve(self, app: App, listener: socket.socket) -> None:
         async with anyio.create_task_group() as writing:
@@ -115,7 +142,9 @@ class Daemon:
                     for seconds, task in REGISTRY.periodic:
                         background.start_soon(_repeat, app, seconds, task)
                     log.info("serving", version=__version__, socket=str(app.config.paths.socket))
+                    self._supervisor.ready(app)
                     await self._stop.wait()
+                    self._supervisor.stopping()
                     app.stopping = True
                     background.cancel_scope.cancel()
                 await server.drain(_DRAIN_SECONDS)
