@@ -6,7 +6,7 @@ moves a wrapped key between pages, which could leave a copy in unused space that
 
 import secrets
 import sqlite3
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -45,6 +45,19 @@ def readable(ring: sqlite3.Connection, wrapping: bytes, subject: str, scope: str
     for generation, wrapped in ring.execute(_SELECT, (subject, scope)).fetchall():
         with suppress(ValueError):
             yield SubjectKey(generation, sealed.decrypt(wrapping, wrapped, wrap_context(subject, scope, generation)))
+
+
+def live(ring: sqlite3.Connection, limit: int = -1) -> list[tuple[int, bytes, bytes]]:
+    """Each key that is not destroyed: its row id, what it is bound to, and its wrapping."""
+    query = f"SELECT rowid, subject, scope, generation, wrapped FROM keys WHERE {_LIVE} LIMIT ?"
+    return [(rowid, wrap_context(*place), wrapped) for rowid, *place, wrapped in ring.execute(query, (limit,))]
+
+
+def unwrap(wrappings: Sequence[bytes], context: bytes, wrapped: bytes) -> bytes | None:
+    for wrapping in wrappings:
+        with suppress(ValueError):
+            return sealed.decrypt(wrapping, wrapped, context)
+    return None
 
 
 class Keyring:
@@ -88,6 +101,20 @@ class Keyring:
         with db.transaction(self.db):
             self.db.executemany(query, [(subject, scope, before) for scope in scopes])
             self.db.execute("INSERT OR IGNORE INTO erasures VALUES (?)", (job,))
+
+    def rewrap(self, master: bytes, earlier: Sequence[bytes]) -> None:
+        """Use `master` from now on, and bring under it, in place and in one step, what an earlier one wrapped."""
+        wrapping, old = wrapping_key(master), [wrapping_key(secret) for secret in reversed(earlier)]
+        # All keys move together, so the first stands for all.
+        if any(unwrap([wrapping], context, wrapped) is None for _, context, wrapped in live(self.db, 1)):
+            with db.transaction(self.db):
+                for rowid, context, wrapped in live(self.db):
+                    if secret := unwrap(old, context, wrapped):
+                        rewrapped = sealed.encrypt(wrapping, secret, context)
+                        self.db.execute("UPDATE keys SET wrapped = ? WHERE rowid = ?", (rewrapped, rowid))
+        self._wrapping = wrapping
+        with suppress(Unavailable):  # A reader is in the way. Every later start and rotation tries again.
+            self.purge()
 
     def erasures(self) -> set[str]:
         """The erasures that this copy of the keyring has been through."""

@@ -1,22 +1,24 @@
-"""The key folder: making, reading and pinning the installation's keys."""
+"""The key folder: making and reading the installation's keys."""
 
 import hashlib
 import hmac
 import os
 import secrets
 import stat
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from subjectd.formats.rows import MacKey
 from subjectd.protocol.errors import Invalid
-from subjectd.store import files
+from subjectd.store import files, retired
 from subjectd.store.records import Kind
+from subjectd.store.retired import Retired
 
 HMAC_KEY, SIGNING_KEY, MASTER_KEY = "subject_audit.key", "signing.key", "master.key"
 INDEX_KEY, SPOOL_KEY = "index.key", "spool.key"
@@ -33,6 +35,7 @@ class Keys:
     master: bytes = field(repr=False)
     index: bytes = field(repr=False)
     spool_seed: bytes = field(repr=False)
+    retired: Sequence[Retired] = ()  # Those of each name stand oldest first.
 
     @property
     def signing(self) -> Ed25519PrivateKey:
@@ -51,28 +54,48 @@ class Keys:
         }
         return {name: fingerprint(secret) for name, secret in pinned.items()}
 
+    def retired_secrets(self, name: str) -> list[bytes]:
+        return [entry.material for entry in self.retired if entry.name == name]
+
+    def with_retired(self, entries: Sequence[Retired]) -> "Keys":
+        return replace(self, macs=_macs(self.macs[-1].secret, entries), retired=entries)
+
 
 def fingerprint(secret: bytes) -> str:
     return hmac.digest(secret, b"subjectd key fingerprint", hashlib.sha256).hex()[:32]
 
 
 def load(folder: Path) -> Keys:
-    return Keys(
-        macs=load_macs(folder),
+    # A rotation writes `retired.keys` first, so read last it is never older than the keys.
+    current = Keys(
+        macs=[MacKey(read_secret(folder / HMAC_KEY))],
         signing_seed=_read_private(folder / SIGNING_KEY, Ed25519PrivateKey),
         master=read_secret(folder / MASTER_KEY),
         index=read_secret(folder / INDEX_KEY),
         spool_seed=_read_private(folder / SPOOL_KEY, X25519PrivateKey),
     )
+    listed = retired.read(folder)
+    return current.with_retired(
+        [entry for name, found in current.fingerprints().items() for entry in retired.before(listed, name, found)]
+    )
 
 
 def load_macs(folder: Path) -> list[MacKey]:
-    return [MacKey(read_secret(folder / HMAC_KEY))]
+    secret = read_secret(folder / HMAC_KEY)
+    return _macs(secret, retired.before(retired.read(folder), HMAC_KEY, fingerprint(secret)))
+
+
+def _macs(current: bytes, entries: Sequence[Retired]) -> list[MacKey]:
+    earlier = [MacKey(it.material, it.number, it.retired_at) for it in entries if it.name == HMAC_KEY]
+    return [*earlier, MacKey(current, len(earlier) + 1)]
 
 
 def load_public_keys(folder: Path) -> list[Ed25519PublicKey]:
     """Every key that has signed for this installation, the current one last."""
-    return [Ed25519PrivateKey.from_private_bytes(_read_private(folder / SIGNING_KEY, Ed25519PrivateKey)).public_key()]
+    seed = _read_private(folder / SIGNING_KEY, Ed25519PrivateKey)
+    earlier = retired.before(retired.read(folder), SIGNING_KEY, fingerprint(seed))
+    current = Ed25519PrivateKey.from_private_bytes(seed).public_key()
+    return [*(Ed25519PublicKey.from_public_bytes(entry.material) for entry in earlier), current]
 
 
 def read_secret(path: Path) -> bytes:
@@ -112,13 +135,17 @@ def create_missing(folder: Path) -> None:
             files.write_file(folder / name, secrets.token_bytes(MIN_KEY_BYTES), 0o400)
     for name, key in ((SIGNING_KEY, Ed25519PrivateKey.generate()), (SPOOL_KEY, X25519PrivateKey.generate())):
         if not os.path.lexists(folder / name):
-            write_pair(folder / name, key)
+            files.write_file((folder / name).with_suffix(".pub"), public_pem(key.public_key()), 0o444)
+            files.write_file(folder / name, private_pem(key), 0o400)
+    if not os.path.lexists(folder / retired.FILE):
+        files.write_file(folder / retired.FILE, b"", 0o400)
 
 
-def write_pair(path: Path, key: Ed25519PrivateKey | X25519PrivateKey) -> None:
-    """Write a private key, and its public half beside it as `.pub`."""
-    pem = serialization.Encoding.PEM
-    public = key.public_key().public_bytes(pem, serialization.PublicFormat.SubjectPublicKeyInfo)
-    files.write_file(path.with_suffix(".pub"), public, 0o444)
-    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    files.write_file(path, private, 0o400)
+def public_pem(key: Ed25519PublicKey | X25519PublicKey) -> bytes:
+    return key.public_bytes(serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
+
+
+def private_pem(key: Ed25519PrivateKey | X25519PrivateKey) -> bytes:
+    return key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )

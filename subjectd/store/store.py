@@ -14,12 +14,12 @@ from subjectd.formats import ledger, times
 from subjectd.formats import manifest as manifests
 from subjectd.formats.canon import Json
 from subjectd.formats.rows import Head, Signer, advance
-from subjectd.protocol.errors import Conflict, Internal, NotFound, Tampered, Unavailable
-from subjectd.store import db, files, keyring, lock, outbox
+from subjectd.protocol.errors import Internal, NotFound, Tampered, Unavailable
+from subjectd.store import db, files, keyring, lock, outbox, pinning
 from subjectd.store.applier import Applier, Progress
 from subjectd.store.change import DAEMON, Actor, Change
 from subjectd.store.heads import Heads
-from subjectd.store.keys import PINS, Keys
+from subjectd.store.keys import Keys
 from subjectd.store.records import Kind, Records
 
 log = structlog.get_logger()
@@ -290,19 +290,8 @@ class Store:
         self.stage(change)
 
     def pin_keys(self) -> None:
-        """Stage the keys' fingerprints on first use, and refuse any other key from then on."""
-        change = self.change()
-        for name, found in self.keys.fingerprints().items():
-            pinned = self.records.get(PINS, name)
-            if pinned is None:
-                change.put(PINS, name, found)
-                change.event("key.pinned", "key", name, {"fingerprint": found})
-            elif pinned != found:
-                raise Conflict(
-                    f"wrong key: {name} has the fingerprint {found}, but this data was written under {pinned}. "
-                    "Put the right key back from the key backup"
-                )
-        self.stage(change)
+        """Stage the keys' fingerprints on first use, and from then on refuse any key but an announced successor."""
+        pinning.pin_keys(self)
 
     def flush_here(self) -> None:
         """Commit, apply and settle in this process: for commands that run while the daemon is stopped."""

@@ -1,0 +1,42 @@
+"""Commands that work on the files themselves, while the daemon is stopped."""
+
+import sys
+
+import click
+
+from subjectd.cli import output
+from subjectd.cli.context import Run, with_run
+
+
+@click.command()
+@with_run
+def adopt(run: Run) -> None:
+    """Take over manifests and logs that other services wrote. The daemon must be stopped.
+
+    It changes no existing row, and can be run again. What it cannot accept it lists and leaves as it is.
+    """
+    import msgspec
+
+    from subjectd.services import adoption, offline
+
+    with offline.opened(run.config.paths) as store, output.progress("Adopting") as advance:
+        result = adoption.adopt(store, advance)
+    lines = [
+        f"REFUSED  {it.subject}{f', row {it.row}' if it.row else ''}: {it.detail} ({it.kind})" for it in result.refused
+    ]
+    lines += [
+        f"The dataset {name} is not registered yet. Links kept: {count}."
+        for name, count in result.unregistered_datasets.items()
+    ]
+    lines += [
+        f"The view {name} is not registered yet. Manifests that name it: {count}."
+        for name, count in result.unregistered_views.items()
+    ]
+    lines.append(
+        f"Adopted {result.adopted} subjects with {result.rows} rows. "
+        f"Known already: {result.known}. Not accepted: {len(result.refused)}."
+    )
+    if result.refused:
+        lines.append("Those files are untouched. Put sound copies in their place, or move them away, and run it again.")
+    run.show(msgspec.to_builtins(result), "\n".join(lines))
+    sys.exit(1 if result.refused else 0)
