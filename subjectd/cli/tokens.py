@@ -33,7 +33,7 @@ def create(run: Run, name: str, tier: Tier, out: Path | None, **scope: str) -> N
     path = _path(run, name, out)
     if os.path.lexists(path):
         raise Conflict(f"{path} exists already; `subjectd token rotate` replaces a token")
-    result = _issue(
+    result = issue(
         path, lambda sha256: run.write(_manager(tier), "token.create", name=name, tier=tier, sha256=sha256, **scope)
     )
     run.show(result, f"Wrote the {tier} token {name} to {path}.")
@@ -48,7 +48,7 @@ def create(run: Run, name: str, tier: Tier, out: Path | None, **scope: str) -> N
 def rotate(run: Run, name: str, out: Path | None, **people: str | None) -> None:
     """Give a token a new secret. The old one fails from the next request on."""
     path, tier = _path(run, name, out), _tier(run, name)
-    result = _issue(path, lambda sha256: run.write(_manager(tier), "token.rotate", name=name, sha256=sha256, **people))
+    result = issue(path, lambda sha256: run.write(_manager(tier), "token.rotate", name=name, sha256=sha256, **people))
     run.show(result, f"Rotated {name}. The new token is in {path}.")
 
 
@@ -86,7 +86,7 @@ def _path(run: Run, name: str, out: Path | None) -> Path:
     return out or run.config.paths.key_dir / f"{name}.token"
 
 
-def _issue(path: Path, register: Callable[[str], Any]) -> dict[str, Any]:
+def issue(path: Path, register: Callable[[str], Any]) -> dict[str, Any]:
     """The secret is on disk before the daemon hears of it, so no crash can leave a token that nobody has."""
     from subjectd.services.tokens import digest, new_secret
     from subjectd.store import files

@@ -14,7 +14,7 @@ from subjectd.protocol import frames
 from subjectd.protocol.admin import Health, Hello
 from subjectd.protocol.base import Request
 from subjectd.protocol.errors import Forbidden, Internal, Invalid, SubjectdError, Unavailable
-from subjectd.services import once, tokens
+from subjectd.services import legal_gate, once, tokens
 from subjectd.services.app import REGISTRY, App, Call, Operation, Token
 from subjectd.store import db
 from subjectd.store.child import describe
@@ -81,7 +81,12 @@ def authorise(app: App, token_sha256: str | None, operation: Operation) -> Token
 
 def run(call: Call, operation: Operation) -> Any:
     """Run a handler that does not wait, and stage its change."""
-    return _earlier(call) or call.finish(operation.handler(call, call.request))
+    if earlier := _earlier(call):
+        return earlier
+    if _is_legal_action(call, operation):
+        legal_gate.admit(call, operation.name)
+        call.app.seal_wanted = True
+    return call.finish(operation.handler(call, call.request))
 
 
 async def run_waiting(call: Call, operation: Operation) -> Any:
@@ -89,9 +94,19 @@ async def run_waiting(call: Call, operation: Operation) -> Any:
         return run(call, operation)
     if earlier := _earlier(call):
         return earlier
-    result = await operation.handler(call, call.request)
+    if is_legal := _is_legal_action(call, operation):
+        legal_gate.admit(call, operation.name)
+        await call.commit()
+    try:
+        result = await operation.handler(call, call.request)
+    finally:
+        call.app.seal_wanted |= is_legal
     # Another connection may have brought the same event while this one waited.
     return _earlier(call) or call.finish(result)
+
+
+def _is_legal_action(call: Call, operation: Operation) -> bool:
+    return call.token.tier == "legal" and operation.name not in legal_gate.ROUTINE
 
 
 def _earlier(call: Call) -> msgspec.Raw | None:

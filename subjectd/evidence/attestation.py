@@ -1,6 +1,35 @@
-"""What a report leaves out, and why, worked out from the report itself."""
+"""What a report says about its own rows: who read what, how many there are, and what is left out and why."""
 
+from subjectd.evidence import decisions
+from subjectd.formats import kinds
 from subjectd.formats.canon import Json
+
+
+def summarise(rows: list[Json]) -> list[Json]:
+    """Who read what, and why."""
+    summary: dict[tuple[str, ...], Json] = {}
+    for row in rows:
+        who = decisions.accessor(row)
+        key = (str(who.get("daemon")), str(who.get("kind")), str(who.get("purpose")), str(row.get("result")))
+        if key[1] in kinds.BOOKKEEPING:
+            continue
+        when = str(row.get("occurred_at") or row["ts"])
+        entry = summary.get(key)
+        if entry is None:
+            entry = summary[key] = dict(zip(("daemon", "kind", "purpose", "result"), key, strict=True))
+            entry.update(fields=set(), count=0, first=when, last=when)
+        entry["fields"].update(map(str, row.get("fields_accessed") or ()))
+        entry.update(count=entry["count"] + 1, first=min(entry["first"], when), last=max(entry["last"], when))
+    return [{**entry, "fields": sorted(entry["fields"])} for entry in summary.values()]
+
+
+def counts(rows: list[Json], summary: list[Json], opened: int) -> Json:
+    return {
+        "rows": len(rows),
+        "accesses": sum(entry["count"] for entry in summary),
+        "decisions": opened,
+        "decisions_unreadable": sum(map(decisions.is_decision, rows)) - opened,
+    }
 
 
 def omissions(report: Json, *, outside: int, lost_decisions: int, gaps: list[Json]) -> list[Json]:
@@ -26,13 +55,11 @@ def omissions(report: Json, *, outside: int, lost_decisions: int, gaps: list[Jso
     for erasure in erased["erasures"]:
         found.append(("erased", f"{_ERASED[erasure['scope']]} erased on {erasure['at'][:10]}."))
     if erased["rows"]:
-        decisions = count(len(erased["rows"]), "decision")
-        found.append(("erased", f"The content of {decisions} cannot be shown, because of the erasure."))
+        gone = count(len(erased["rows"]), "decision")
+        found.append(("erased", f"The content of {gone} cannot be shown, because of the erasure."))
     if lost_decisions:
-        decisions = count(lost_decisions, "decision")
-        found.append(
-            ("key_missing", f"The content of {decisions} cannot be shown: its key is missing from the keyring.")
-        )
+        gone = count(lost_decisions, "decision")
+        found.append(("key_missing", f"The content of {gone} cannot be shown: its key is missing from the keyring."))
     for name, dataset in report["datasets"].items():
         if dataset["status"] != "ok":
             found.append(("dataset", f"The rows of the dataset {name} are not shown: {dataset['problem']}."))
@@ -74,6 +101,16 @@ def attest(report: Json) -> str:
         opening = f"This report may be incomplete. It holds {shown} of {report['candidate_id']} {span}."
     rest = [omission["text"] for omission in report["omissions"]] or ["Nothing that was recorded is left out."]
     return " ".join([opening, *rest, "An access that no service reported cannot appear here."])
+
+
+def how_to_accept(incidents: list[str]) -> str:
+    """What to add to a failure where the log records releases from quarantine, with these digests, that explain it."""
+    if not incidents:
+        return ""
+    return (
+        " The log says that it was damaged and resumed, which an insider could also write. Only if you have examined "
+        f"that incident and accept it, add --accept-incident {incidents[-1]}"
+    )
 
 
 def count(number: int, noun: str) -> str:

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 
 import msgspec
 
-from subjectd.config.paths import Paths
 from subjectd.datasets.errors import Unreadable
-from subjectd.evidence import attestation, decisions
+from subjectd.evidence import attestation, decisions, proof, sealer
 from subjectd.evidence.report_check import REPORT
+from subjectd.evidence.sealer import Notary
 from subjectd.evidence.subject import Checked, SubjectVerifier
 from subjectd.evidence.window import Window
-from subjectd.formats import kinds, manifest, signing
+from subjectd.formats import manifest, signing
 from subjectd.formats.canon import Json
 from subjectd.formats.chain import Authentic, Problem
 from subjectd.formats.dataset import Dataset, View
-from subjectd.store.keys import Keys
+from subjectd.formats.seal import Log
+from subjectd.store import seals
 from subjectd.store.reader import Reader
 
 Numbered = list[tuple[int, Json]]
@@ -24,12 +25,10 @@ Numbered = list[tuple[int, Json]]
 class Order:
     """What the daemon knows that the subject's files do not say."""
 
-    paths: Paths
-    keys: Keys
     subject: str
     window: Window
-    generated_at: str
-    generated_by: str
+    since: int | None  # The size of an earlier checkpoint, which the proof must reach back to.
+    granted_datasets: set[str] | None  # With a two-person token, the only datasets to show.
     datasets: dict[str, Dataset]
     views: dict[str, View]
     identity: Json
@@ -43,43 +42,54 @@ class Order:
 class Built:
     report: bytes
     pdf: bytes | None
-    problems: list[Problem]
+    failed: dict[str, str]  # The subjects that could not be sealed, with the reason.
 
 
-def build(order: Order) -> Built:
-    checked = SubjectVerifier(Reader(order.paths), order.keys.macs).one(order.subject)
-    report = signing.signed(order.keys.signing, _content(order, checked))
+def build(notary: Notary, order: Order) -> Built:
+    """The rows are read once, and both sealed and shown, so the proof fits them whatever is appended meanwhile."""
+    checked = SubjectVerifier(Reader(notary.paths), notary.keys.macs).one(order.subject)
+    document = _manifest(checked)
+    log = Log(order.subject, [] if checked.problems else checked.rows)
+    with seals.writing(notary.paths) as store:
+        sealed = sealer.seal_with(store, notary, checked, log)
+        content, shown, key_missing = _content(notary, order, checked, document)
+        content["proof"] = None if checked.problems else proof.build(store, log, shown, key_missing, order.since)
+    report = signing.signed(notary.keys.signing, content)
     data = msgspec.json.format(msgspec.json.encode(report), indent=1) + b"\n"
     pdf = None
     if order.pdf:
         from subjectd.evidence.pdf import render, signature
 
-        pdf = signature.sign(render.render(report, data), order.keys.signing)
-    return Built(data, pdf, checked.problems)
+        pdf = signature.sign(render.render(report, data), notary.keys.signing)
+    return Built(data, pdf, sealed.failed)
 
 
-def _content(order: Order, checked: Checked) -> Json:
+def _manifest(checked: Checked) -> Json | None:
     assert checked.head is not None
-    document = None
     if checked.body and manifest.sha256(checked.body) == checked.head.manifest_sha:
-        document = {**msgspec.json.decode(checked.body), manifest.ROOT: checked.head.root}
-    else:
-        checked.problems.append(Problem(None, "manifest_edited", "the store's copy of the manifest is damaged"))
+        return {**msgspec.json.decode(checked.body), manifest.ROOT: checked.head.root}
+    checked.problems.append(Problem(None, "manifest_edited", "the store's copy of the manifest is damaged"))
+    return None
+
+
+def _content(notary: Notary, order: Order, checked: Checked, document: Json | None) -> tuple[Json, set[int], list[int]]:
+    """The report, the numbers of the rows that it shows, and those of the decisions whose key is missing."""
+    assert checked.head is not None
     rows, parked = _inside(order.window, checked.rows), _inside(order.window, checked.parked)
     shown = [row for _, row in rows + parked]
     opened = decisions.open_rows(
         order.subject,
         [(number, row) for number, row in rows + parked if decisions.is_decision(row)],
-        decisions.read_keys(order.paths, order.keys.master, [order.subject]),
+        decisions.read_keys(notary.paths, notary.keys.master, [order.subject]),
         erased=any(erasure["scope"] == "all" for erasure in order.erasures),
     )
-    summary = _summarise(shown)
+    summary = attestation.summarise(shown)
     report = {
         "schema": REPORT,
         "candidate_id": order.subject,
-        "generated_at": order.generated_at,
-        "generated_by": order.generated_by,
-        "signing_key": signing.key_fingerprint(order.keys.signing.public_key()),
+        "generated_at": notary.time,
+        "generated_by": f"subjectd@{notary.instance}",
+        "signing_key": signing.key_fingerprint(notary.keys.signing.public_key()),
         "chain_verification": {
             "verified": not checked.problems,
             "rows_checked": len(checked.rows) + len(checked.parked),
@@ -89,15 +99,10 @@ def _content(order: Order, checked: Checked) -> Json:
         },
         "completeness_attestation": "",
         "omissions": [],
-        "counts": {
-            "rows": len(shown),
-            "accesses": sum(entry["count"] for entry in summary),
-            "decisions": len(opened.decisions),
-            "decisions_unreadable": len(opened.erased) + len(opened.lost),
-        },
+        "counts": attestation.counts(shown, summary, len(opened.decisions)),
         "identity": order.identity,
         "manifest": document,
-        "datasets": _datasets(order, document or {}),
+        "datasets": _datasets(notary, order, document or {}),
         "access_summary": summary,
         "audit_log_window": {
             **order.window.as_json(),
@@ -115,7 +120,7 @@ def _content(order: Order, checked: Checked) -> Json:
         gaps=_own_gaps(order.gaps, shown),
     )
     report["completeness_attestation"] = attestation.attest(report)
-    return report
+    return report, {number for number, _ in rows}, [stub["row"] for stub in opened.lost]
 
 
 def _inside(window: Window, rows: list[Authentic]) -> Numbered:
@@ -134,32 +139,14 @@ def _own_gaps(gaps: list[Json], rows: list[Json]) -> list[Json]:
     return list(merged.values())
 
 
-def _summarise(rows: list[Json]) -> list[Json]:
-    """Who read what, and why."""
-    summary: dict[tuple[str, ...], Json] = {}
-    for row in rows:
-        who = decisions.accessor(row)
-        key = (str(who.get("daemon")), str(who.get("kind")), str(who.get("purpose")), str(row.get("result")))
-        if key[1] in kinds.BOOKKEEPING:
-            continue
-        when = str(row.get("occurred_at") or row["ts"])
-        entry = summary.get(key)
-        if entry is None:
-            entry = summary[key] = dict(zip(("daemon", "kind", "purpose", "result"), key, strict=True))
-            entry.update(fields=set(), count=0, first=when, last=when)
-        entry["fields"].update(map(str, row.get("fields_accessed") or ()))
-        entry.update(count=entry["count"] + 1, first=min(entry["first"], when), last=max(entry["last"], when))
-    return [{**entry, "fields": sorted(entry["fields"])} for entry in summary.values()]
-
-
-def _datasets(order: Order, document: Json) -> Json:
+def _datasets(notary: Notary, order: Order, document: Json) -> Json:
     keys: dict[str, list[Json]] = {}
     for link in document.get("datasets") or ():
         keys.setdefault(link["name"], []).append(link)
-    return {name: _dataset(order, document, name, links) for name, links in keys.items()}
+    return {name: _dataset(notary, order, document, name, links) for name, links in keys.items()}
 
 
-def _dataset(order: Order, document: Json, name: str, links: list[Json]) -> Json:
+def _dataset(notary: Notary, order: Order, document: Json, name: str, links: list[Json]) -> Json:
     def unknown(status: str, problem: str) -> Json:
         empty: Json = {"row_present": None, "row_count": None, "safe_view_projection": None, "rows": [], "view": None}
         return {**empty, "status": status, "problem": problem}
@@ -167,6 +154,8 @@ def _dataset(order: Order, document: Json, name: str, links: list[Json]) -> Json
     dataset = order.datasets.get(name)
     if document.get("status") == "erased":
         return {**unknown("erased", "they were erased"), "row_present": False, "row_count": 0}
+    if order.granted_datasets is not None and name not in order.granted_datasets:
+        return unknown("not_granted", "the grant does not cover them")
     if dataset is None:
         return unknown("unregistered", "the dataset is not registered")
     if any(link["key_column"] != dataset.key_column for link in links):
@@ -182,7 +171,7 @@ def _dataset(order: Order, document: Json, name: str, links: list[Json]) -> Json
         rows = [
             row
             for key in values
-            for row in lookup.subject_rows(order.paths.data_dir, dataset, view, key, order.keys.index)
+            for row in lookup.subject_rows(notary.paths.data_dir, dataset, view, key, notary.keys.index)
         ]
     except Unreadable as error:
         return unknown("unreadable", str(error))

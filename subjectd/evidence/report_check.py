@@ -4,18 +4,22 @@
 2. The JSON parses one way only, and is a report.
 3. Its signature holds.
 4. It says that the subject's record verified when it was made.
+5. Its proof holds (`proof_check`).
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
+from subjectd.evidence import proof_check
 from subjectd.formats import signing
 from subjectd.formats.canon import Json, parse_object
 from subjectd.formats.erasure import RECEIPT_SCHEMA
 from subjectd.protocol.errors import Tampered
 
 REPORT = "subject_audit_response.v1"
+NOTICE = "legal_notice.v1"
 
 
 @dataclass
@@ -30,8 +34,10 @@ class Outcome:
         return bool(self.proved) and not self.problems
 
 
-def check(data: bytes, keys: list[Ed25519PublicKey]) -> Outcome:
-    """Check a report, as JSON or PDF, or an erasure receipt."""
+def check(
+    data: bytes, keys: list[Ed25519PublicKey], checkpoint: str | None = None, incidents: Collection[str] = ()
+) -> Outcome:
+    """Check a report, as JSON or PDF, an erasure receipt or a notice. `checkpoint` is a note kept from earlier."""
     outcome = Outcome()
     try:
         if data.startswith(b"%PDF"):
@@ -42,7 +48,9 @@ def check(data: bytes, keys: list[Ed25519PublicKey]) -> Outcome:
         outcome.document = _signed_document(data, keys)
         outcome.proved.append("The signature is valid: nothing has changed since the key's holder signed it.")
         if outcome.document["schema"] == REPORT:
-            _check_report(outcome)
+            _check_report(outcome, proof_check.Trust(keys, checkpoint, incidents))
+        elif checkpoint is not None:
+            raise Tampered("Only a report can be checked against a checkpoint.")
     except Tampered as error:
         outcome.problems.append(str(error))
     return outcome
@@ -53,15 +61,16 @@ def _signed_document(data: bytes, keys: list[Ed25519PublicKey]) -> Json:
         document = parse_object(data.removeprefix(b"\xef\xbb\xbf"))
     except ValueError as error:
         raise Tampered(f"The file is not a well-formed report: {error}.") from None
-    if document.get("schema") not in (REPORT, RECEIPT_SCHEMA):
-        raise Tampered("The file is not a report or a receipt in a format that this version knows.")
+    if document.get("schema") not in (REPORT, RECEIPT_SCHEMA, NOTICE):
+        raise Tampered("The file is not a report, a receipt or a notice in a format that this version knows.")
     if not any(signing.document_verifies(key, document) for key in keys):
         raise Tampered("The signature does not hold: the file was changed, or it was signed with another key.")
     return document
 
 
-def _check_report(outcome: Outcome) -> None:
+def _check_report(outcome: Outcome, trust: proof_check.Trust) -> None:
     chain = outcome.document.get("chain_verification")
     if not isinstance(chain, dict) or chain.get("verified") is not True:
         raise Tampered("The report itself says that the subject's record failed verification (verified: false).")
-    outcome.on_signature_alone.append("The rows, the manifest, the dataset rows and the attestation.")
+    proved, outcome.on_signature_alone = proof_check.check(outcome.document, trust)
+    outcome.proved += proved

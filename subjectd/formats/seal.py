@@ -7,7 +7,6 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 from msgspec import Meta, Struct
 
-from subjectd.formats import merkle
 from subjectd.formats.canon import Json, canon, parse_object
 from subjectd.formats.chain import Authentic
 from subjectd.formats.kinds import RESUMED
@@ -76,8 +75,12 @@ class Closing(Struct, frozen=True, forbid_unknown_fields=True):
     slots_root: Sha256
 
 
-def leaf_hash(leaf: Leaf | Closing) -> bytes:
-    return merkle.leaf_hash(canon(msgspec.structs.asdict(leaf)))
+decode_leaf = msgspec.json.Decoder(Leaf).decode
+decode_closing = msgspec.json.Decoder(Closing).decode
+
+
+def leaf_data(leaf: Leaf | Closing) -> bytes:
+    return canon(msgspec.structs.asdict(leaf))
 
 
 class Log:

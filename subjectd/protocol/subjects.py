@@ -19,6 +19,7 @@ from subjectd.protocol.base import (
     Write,
     limit_subjects,
 )
+from subjectd.protocol.seals import Note
 
 AccessResult = Literal["success", "denied", "not_found", "error"]
 KeyValue = Annotated[str, Meta(min_length=1, max_length=256)]
@@ -75,3 +76,4 @@ class ReportCreate(Request, tag="report.create"):
     start: Time | None = None
     end: Time | None = None
     pdf: bool = False
+    since: Note | None = None

@@ -14,6 +14,7 @@ from subjectd.config.settings import Config, Settings
 from subjectd.formats.canon import Json
 from subjectd.protocol.base import Request, Tier
 from subjectd.protocol.errors import SubjectdError
+from subjectd.protocol.legal import Scope
 from subjectd.services import once
 from subjectd.services.latency import Latencies
 from subjectd.store.change import Actor, Change
@@ -40,6 +41,10 @@ class Locks:
                 await stack.enter_async_context(self._locks.setdefault(name, anyio.Lock(fast_acquire=True)))
             yield
 
+    def __contains__(self, name: str) -> bool:
+        """Whether anyone holds this lock or waits for it."""
+        return name in self._locks
+
     def _leave(self, name: str) -> None:
         self._users[name] -= 1
         if not self._users[name]:
@@ -57,6 +62,7 @@ class App:
         self.latencies = Latencies()
         self.connections = 0
         self.stopping = False
+        self.seal_wanted = False
         self.last_service_call = 0.0  # On the monotonic clock. Long jobs take smaller steps while services are active.
         self._shared: dict[Callable[..., Any], Any] = {}
 
@@ -76,6 +82,15 @@ class App:
         self._shared.clear()
 
 
+class Granted(Struct, frozen=True):
+    """The limits of a legal token that two people signed for."""
+
+    scope: Scope
+    not_before: str
+    expires_at: str
+    emergency: bool = False
+
+
 class Token(Struct, frozen=True):
     name: str
     tier: Tier
@@ -83,6 +98,7 @@ class Token(Struct, frozen=True):
     tenant_id: str = "default"
     project_id: str = "default"
     revoked_at: str | None = None
+    grant: Granted | None = None
 
 
 class Call:

@@ -13,7 +13,7 @@ from subjectd.formats.rows import GENESIS, Head, Signer, spelling
 from subjectd.protocol.admin import QuarantineList, QuarantineRelease
 from subjectd.protocol.errors import Conflict
 from subjectd.protocol.ids import uuid7
-from subjectd.services import manifests
+from subjectd.services import manifests, seals
 from subjectd.services.app import Call, operation
 from subjectd.store import files
 from subjectd.store.reader import Reader
@@ -34,7 +34,7 @@ def list_quarantined(call: Call, request: QuarantineList) -> Json:
 @operation(QuarantineRelease, ["legal"])
 async def release(call: Call, request: QuarantineRelease) -> Json:
     app, store, subject = call.app, call.store, request.candidate_id
-    async with app.locks.hold(f"subject {subject}"):
+    async with app.locks.hold(f"subject {subject}", seals.ROUND):
         manifests.despite_damage(store, subject)
         if not store.records.get(QUARANTINES, subject):
             problems = SubjectVerifier(Reader(store.paths), store.keys.macs).one(subject).problems
@@ -55,6 +55,7 @@ async def release(call: Call, request: QuarantineRelease) -> Json:
             "root_before": checked.head.root,
             "rows_intact": intact,
             "rows_lost": max(0, checked.head.rows - len(lines)),
+            "tree_size": seals.tree_size(app),  # Sealing may go on, though leaves before this may no longer match.
             "kept": _keep(call, subject, incident),
         }
         change = store.change(call.actor)

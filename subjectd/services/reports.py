@@ -6,15 +6,16 @@ from msgspec import structs
 
 from subjectd.evidence import report
 from subjectd.evidence.window import Window
-from subjectd.formats import kinds, times
+from subjectd.formats import kinds
 from subjectd.formats.canon import Json
 from subjectd.protocol.errors import SubjectdError, Tampered
 from subjectd.protocol.ids import uuid7
 from subjectd.protocol.subjects import ReportCreate
-from subjectd.services import access, datasets, erasure, impact, manifests, privacy_events, vault
+from subjectd.services import access, datasets, erasure, impact, manifests, privacy_events, seals, tokens, vault
 from subjectd.services.app import Call, operation
 from subjectd.services.compaction import DATASET_FILES
 from subjectd.services.holds import DESTRUCTION
+from subjectd.services.two_person import DATASET_FIELD
 from subjectd.store.store import QUARANTINES
 
 
@@ -25,12 +26,10 @@ async def create(call: Call, request: ReportCreate) -> Json:
         # No erasure runs meanwhile, so a report never releases what a receipt already calls gone.
         async with call.app.locks.hold(DATASET_FILES, DESTRUCTION):
             built = await _build(call, request, window, job)
+        tokens.confirm(call)
     except SubjectdError as error:
         privacy_events.add(call.change, privacy_events.REPORT_FAILED, "report", subject, job, error=error.code)
         call.refuse(error)
-    if built.problems:
-        call.app.counts["failed_verifications", ""] += 1
-        call.store.quarantine(subject, built.problems[0].detail)
     digest = hashlib.sha256(built.report).hexdigest()
     privacy_events.add(call.change, privacy_events.REPORT_DONE, "report", subject, job, artifact_hash=digest)
     return {"report": built.report.decode(), "pdf": built.pdf}
@@ -39,23 +38,25 @@ async def create(call: Call, request: ReportCreate) -> Json:
 async def _build(call: Call, request: ReportCreate, window: Window, job: str) -> report.Built:
     app, store, subject = call.app, call.store, request.candidate_id
     manifest = manifests.despite_damage(store, subject)
-    identity = _identity(call, subject)
+    since = None if request.since is None else seals.size_of(app, request.since)
+    scope, identity = call.token.grant.scope if call.token.grant else None, _identity(call, subject)
+    if scope and identity["name"] and "name" not in scope.fields:
+        identity |= {"name": None, "problem": "the grant does not cover the name"}
+    linked = {link["name"] for link in manifest.get("datasets") or ()}
+    shown = {name for name in linked if scope is None or _field(name) in scope.fields}
     fields = ["name"] if identity["name"] else []
     if not manifests.is_erased(manifest):
-        fields += sorted({f"dataset:{link['name']}"[:128] for link in manifest.get("datasets") or ()})
-    call.change.append(
-        subject, call.change.row(kinds.REPORT, "legal_request", fields, trace_id=job, detail=window.as_json())
-    )
+        fields += sorted(map(_field, shown))
+    purpose = scope.purpose if scope else "legal_request"
+    call.change.append(subject, call.change.row(kinds.REPORT, purpose, fields, trace_id=job, detail=window.as_json()))
     await call.commit()
     await app.writer.flush()
     appendix = await impact.appendix(app, subject)
     order = report.Order(
-        paths=store.paths,
-        keys=store.keys,
         subject=subject,
         window=window,
-        generated_at=times.stamp(app.clock()),
-        generated_by=f"subjectd@{app.settings.instance}",
+        since=since,
+        granted_datasets=shown if scope else None,
         datasets=dict(store.records.all(datasets.DATASETS)),
         views=dict(store.records.all(datasets.VIEWS)),
         identity=identity,
@@ -71,7 +72,14 @@ async def _build(call: Call, request: ReportCreate, window: Window, job: str) ->
         appendix=appendix,
         pdf=request.pdf,
     )
-    return await app.workers.run(report.build, order)
+    async with app.locks.hold(seals.ROUND):
+        built = await app.workers.run(report.build, seals.notary(app), order)
+        seals.quarantine(app, built.failed)
+    return built
+
+
+def _field(dataset: str) -> str:
+    return f"{DATASET_FIELD}{dataset}"[:128]
 
 
 def _identity(call: Call, subject: str) -> Json:

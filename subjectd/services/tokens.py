@@ -5,6 +5,7 @@ import secrets
 
 from msgspec import structs
 
+from subjectd.formats import times
 from subjectd.formats.canon import Json
 from subjectd.protocol.admin import TokenCreate, TokenList, TokenRevoke, TokenRotate
 from subjectd.protocol.base import Tier
@@ -15,6 +16,7 @@ from subjectd.store.records import Kind
 from subjectd.store.store import Store
 
 TOKENS = Kind("token", Token)
+SIGNERS = Kind("signer", str)  # The operator's and counsel's public keys, while two-person access is on.
 
 # The tokens of a new installation, each in `<name>.token`.
 INITIAL: dict[str, Tier] = {"gateway": "service", "admin": "admin", "legal_audit": "legal"}
@@ -34,7 +36,30 @@ def authenticate(store: Store, sha256: str | None) -> Token:
     token = store.records.get(TOKENS, sha256)
     if token is None or token.revoked_at:
         raise Unauthenticated("the token is unknown, rotated or revoked")
+    if token.tier == "legal":
+        _check_legal(store, token)
     return token
+
+
+def needs_two(store: Store) -> bool:
+    return bool(store.records.all(SIGNERS))
+
+
+def _check_legal(store: Store, token: Token) -> None:
+    now = times.stamp(store.clock())
+    if token.grant is None:
+        if needs_two(store):
+            raise Forbidden("two-person access is on, so a legal token file is refused; see `subjectd legal request`")
+    elif now < token.grant.not_before:
+        raise Forbidden(f"the token waits until {token.grant.not_before}")
+    elif now >= token.grant.expires_at:
+        raise Unauthenticated(f"the token expired at {token.grant.expires_at}")
+
+
+def confirm(call: Call) -> None:
+    """Authenticate again after a long wait, so that a token revoked meanwhile releases nothing."""
+    found = _live(call.store).get(call.token.name)
+    authenticate(call.store, found[0] if found else "")
 
 
 def add(change: Change, sha256: str, token: Token) -> None:
@@ -42,11 +67,16 @@ def add(change: Change, sha256: str, token: Token) -> None:
     change.event("token.created", "token", token.name, {"tier": token.tier})
 
 
+def end(change: Change, sha256: str, token: Token) -> None:
+    change.put(TOKENS, sha256, structs.replace(token, revoked_at=change.stamp))
+    change.event("token.revoked", "token", token.name, {"tier": token.tier})
+
+
 def _live(store: Store) -> dict[str, tuple[str, Token]]:
     return {token.name: (sha256, token) for sha256, token in store.records.all(TOKENS).items() if not token.revoked_at}
 
 
-def _named(call: Call, name: str) -> tuple[str, Token]:
+def named(call: Call, name: str) -> tuple[str, Token]:
     found = _live(call.store).get(name)
     if found is None:
         raise NotFound(f"there is no live token named {name}")
@@ -55,6 +85,8 @@ def _named(call: Call, name: str) -> tuple[str, Token]:
 
 def _may_issue(call: Call, tier: Tier) -> None:
     """No tier includes another, so an administrator must not be able to make itself a legal token."""
+    if tier == "legal" and needs_two(call.store):
+        raise Forbidden("while two-person access is on, a legal token comes only from `subjectd legal request`")
     if (tier == "legal") != (call.token.tier == "legal"):
         raise Forbidden(f"a {tier} token is managed with {'a legal' if tier == 'legal' else 'an admin'} token")
 
@@ -65,20 +97,24 @@ def _unused(call: Call, sha256: str) -> str:
     return sha256
 
 
+def refuse_taken(call: Call, name: str, sha256: str) -> None:
+    if name in {token.name for token in call.store.records.all(TOKENS).values()} | {DAEMON.name}:
+        raise Conflict(f"the name {name} is taken; rows name their token, so a name is never used twice")
+    _unused(call, sha256)
+
+
 @operation(TokenCreate, ["admin", "legal"])
 def create(call: Call, request: TokenCreate) -> Json:
     _may_issue(call, request.tier)
-    taken = {token.name for token in call.store.records.all(TOKENS).values()} | {DAEMON.name}
-    if request.name in taken:
-        raise Conflict(f"the name {request.name} is taken; rows name their token, so a name is never used twice")
+    refuse_taken(call, request.name, request.sha256)
     token = Token(request.name, request.tier, call.change.stamp, request.tenant_id, request.project_id)
-    add(call.change, _unused(call, request.sha256), token)
+    add(call.change, request.sha256, token)
     return structs.asdict(token)
 
 
 @operation(TokenRotate, ["admin", "legal"])
 def rotate(call: Call, request: TokenRotate) -> Json:
-    old, token = _named(call, request.name)
+    old, token = named(call, request.name)
     _may_issue(call, token.tier)
     if token.tier == "legal" and not (request.operator and request.witness):
         raise Invalid("rotating a legal token needs an operator and a witness")
@@ -94,13 +130,13 @@ def rotate(call: Call, request: TokenRotate) -> Json:
 
 @operation(TokenRevoke, ["admin", "legal"])
 def revoke(call: Call, request: TokenRevoke) -> Json:
-    sha256, token = _named(call, request.name)
+    sha256, token = named(call, request.name)
     if call.token.tier == "legal":
         _may_issue(call, token.tier)
-    if token.tier != "service" and sum(other.tier == token.tier for _, other in _live(call.store).values()) == 1:
+    lasting = [other for _, other in _live(call.store).values() if other.tier == token.tier and not other.grant]
+    if token.tier != "service" and lasting == [token]:
         raise Conflict(f"{token.name} is the last {token.tier} token, and nothing could replace it; rotate it instead")
-    call.change.put(TOKENS, sha256, structs.replace(token, revoked_at=call.change.stamp))
-    call.change.event("token.revoked", "token", token.name, {"tier": token.tier})
+    end(call.change, sha256, token)
     return {"name": token.name, "tier": token.tier}
 
 
