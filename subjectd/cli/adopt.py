@@ -1,11 +1,15 @@
 """Commands that work on the files themselves, while the daemon is stopped."""
 
 import sys
+from typing import TYPE_CHECKING
 
 import click
 
 from subjectd.cli import output
 from subjectd.cli.context import Run, with_run
+
+if TYPE_CHECKING:
+    from subjectd.config.settings import Config
 
 
 @click.command()
@@ -19,6 +23,7 @@ def adopt(run: Run) -> None:
 
     from subjectd.services import adoption, offline
 
+    _set_up_if_bare(run.config)
     with offline.opened(run.config.paths) as store, output.progress("Adopting") as advance:
         result = adoption.adopt(store, advance)
     lines = [
@@ -40,3 +45,16 @@ def adopt(run: Run) -> None:
         lines.append("Those files are untouched. Put sound copies in their place, or move them away, and run it again.")
     run.show(msgspec.to_builtins(result), "\n".join(lines))
     sys.exit(1 if result.refused else 0)
+
+
+def _set_up_if_bare(config: "Config") -> None:
+    """The package makes no keys beside a catalog that is there already. Given its HMAC key, make the rest."""
+    from subjectd.cli.backup import share_gateway_token
+    from subjectd.services import setup
+    from subjectd.store import keys
+
+    paths = config.paths
+    if not paths.state_db.exists() and not any(paths.ledger.glob("*.jsonl")):
+        keys.read_secret(paths.key_dir / keys.HMAC_KEY)
+        setup.initialise(config)
+        share_gateway_token(config)

@@ -1,10 +1,9 @@
 """The background verifier's steps. They run in a worker process."""
 
-import os
 import time
 from collections.abc import Sequence
 
-from subjectd.config.paths import LOG_SUFFIX, MANIFEST_SUFFIX, Paths
+from subjectd.config.paths import Paths
 from subjectd.evidence import installation
 from subjectd.evidence.installation import Finding, Verdict
 from subjectd.formats.rows import MacKey
@@ -30,15 +29,10 @@ def step(paths: Paths, macs: Sequence[MacKey], after: str) -> tuple[Verdict, str
 
 def last_step(paths: Paths) -> Verdict:
     """Check the ledger, and look for subjects' files that the daemon never wrote."""
-    strays = subjects_on_disk(paths) - Reader(paths).subjects()
+    strays = installation.subjects_on_disk(paths) - Reader(paths).subjects()
     verdict = installation.verify_ledger(paths)
     if strays:
         # A file's name that is no known id could be anything, so only the count is logged.
         detail = f"the catalog has files of {len(strays)} subjects that the daemon never wrote"
         verdict.problems.append(Finding("catalog", None, None, "unknown_subject", detail))
     return verdict
-
-
-def subjects_on_disk(paths: Paths) -> set[str]:
-    suffixes = (LOG_SUFFIX, MANIFEST_SUFFIX)
-    return {name.removesuffix(it) for name in os.listdir(paths.subjects) for it in suffixes if name.endswith(it)}

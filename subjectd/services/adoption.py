@@ -14,8 +14,7 @@ import msgspec
 from msgspec import Struct
 
 from subjectd.evidence import foreign
-from subjectd.evidence.installation import Finding, finding
-from subjectd.evidence.patrol import subjects_on_disk
+from subjectd.evidence.installation import Finding, finding, subjects_on_disk
 from subjectd.formats import kinds, times
 from subjectd.formats.canon import Json
 from subjectd.formats.chain import ChainChecker, Problem
@@ -56,6 +55,7 @@ def adopt(store: Store, progress: Callable[[int, int], None] = lambda done, tota
     if not store.records.get(keys.PINS, keys.HMAC_KEY):
         _prove_key(store, chains, subjects)
     store.pin_keys()
+    store.paths.subjects.chmod(0o700)
     _mark(store, store.change(), times.stamp(store.clock()))
     for start in range(0, len(subjects), _BATCH):
         accepted = {}

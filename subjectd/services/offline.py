@@ -28,9 +28,9 @@ def opened(paths: Paths, clock: times.Clock = times.system_clock) -> Iterator[St
 
 def hand_over(paths: Paths) -> None:
     """Give the daemon's files to the owner of the state folder, who is the daemon's user."""
-    for folder in (paths.catalog, paths.state_dir, paths.keyring_dir):
+    owner = paths.state_dir.stat()
+    if os.geteuid() == 0 and owner.st_uid != 0:
+        os.chown(paths.data_dir, owner.st_uid, owner.st_gid)  # Not what else it holds, which may be other services'.
+    for folder in (paths.catalog, paths.datasets, paths.state_dir, paths.keyring_dir):
         if folder.is_dir():
-            files.hand_over(folder, like=paths.state_dir)
-    for folder in (paths.data_dir, paths.datasets):
-        if os.geteuid() == 0 and folder.is_dir() and folder.stat().st_uid == 0:
             files.hand_over(folder, like=paths.state_dir)

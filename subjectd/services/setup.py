@@ -1,6 +1,8 @@
 """Making a new installation."""
 
 import os
+import re
+import tomllib
 from pathlib import Path
 
 from subjectd import __version__
@@ -22,12 +24,31 @@ state_dir = "state"
 keyring_dir = "keyring"
 key_dir = "keys"
 """
+_OUTSIDE = {"paths", "backup", "metrics", "seals", "notices"}
 
 
 def write_configuration(folder: Path) -> Path:
     files.make_folder(folder)
     files.write_file(folder / "subjectd.toml", CONFIGURATION.encode(), 0o644)
     return folder / "subjectd.toml"
+
+
+def carry_over(text: str) -> str:
+    """An installation's configuration, for a copy of it in a folder of its own.
+
+    The tables that name places outside are commented out, so that the copy writes to none of the original's.
+    """
+    lines, is_outside = [], False
+    for line in text.splitlines():
+        if header := re.match(r"\s*\[+\s*\"?(\w+)[\w.\"' -]*\]+\s*(#.*)?$", line):
+            is_outside = header[1] in _OUTSIDE
+        lines.append(f"# {line}" if is_outside and line.strip() else line)
+    carried = "\n".join([*lines, "", CONFIGURATION[CONFIGURATION.index("[paths]") :]])
+    try:
+        is_clean = tomllib.loads(carried).keys() & _OUTSIDE == {"paths"}
+    except tomllib.TOMLDecodeError:
+        is_clean = False
+    return carried if is_clean else CONFIGURATION + "".join(f"\n# {line}" for line in text.splitlines()) + "\n"
 
 
 def initialise(config: Config) -> None:
