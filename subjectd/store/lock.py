@@ -21,7 +21,8 @@ def acquire(paths: Paths) -> list[int]:
     try:
         for folder in (paths.catalog, paths.state_dir):
             if not folder.is_dir():
-                raise Invalid(f"{folder} does not exist. Run `subjectd init`, `subjectd restore` or `subjectd rebuild`")
+                mend = "mount its disk" if folder == paths.catalog else "run `subjectd rebuild`"
+                raise Invalid(f"{folder} does not exist; {mend}, or restore a backup")
             held.append(os.open(folder, os.O_RDONLY))
             _lock(held[-1], folder)
     except BaseException:

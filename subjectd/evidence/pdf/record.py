@@ -43,6 +43,7 @@ WITHHELD = {
     "erased": "This person's rows were erased.",
     "unreadable": "It could not be read.",
     "unregistered": "It is not registered, and so could not be read.",
+    "not_granted": "Its rows are not shown, because the grant of access does not cover it.",
 }
 
 

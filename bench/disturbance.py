@@ -1,0 +1,53 @@
+"""The p99 of appends at half load while a slow job runs, against the same with none."""
+
+import itertools
+import statistics
+import time
+from collections.abc import Callable
+
+from bench import rig, scale
+from bench.rig import command, finish, say, spread, start_load
+
+SUBJECTS = 100_000
+CLIENTS = 32
+ROUNDS = 3
+SECONDS = 10
+
+
+def main() -> None:
+    with rig.filled(SUBJECTS) as daemon:
+        client, numbers = daemon.client(timeout=None), itertools.count()
+        finish(start_load(daemon, 1, 4, 2, rate=5000))
+        half = finish(start_load(daemon, SUBJECTS, CLIENTS, 20)).rate / 2
+        say("half load", f"{half:,.0f} rows/s")
+
+        def p99(job: Callable[[], object]) -> float:
+            """Over the same span each time, or until the job ends if that is later."""
+            command(daemon, "seal")
+            load, end = start_load(daemon, SUBJECTS, CLIENTS, 600, rate=half), time.monotonic() + SECONDS
+            time.sleep(2)
+            job()
+            time.sleep(max(0, end - time.monotonic()))
+            load.terminate()
+            return finish(load).p99_ms
+
+        jobs = {
+            "report": lambda: command(daemon, "report", "CAND-1", "--out", rig.scratch() / "report.json"),
+            "sweep": lambda: command(daemon, "sweep"),
+            "seal": lambda: command(daemon, "seal"),
+            "backfill": lambda: command(daemon, *rig.backfill_arguments(10_000, f"d{(n := next(numbers))}", f"D{n}-")),
+        }
+        calm, ratios = [], {name: [] for name in jobs}
+        for _ in range(ROUNDS):
+            scale.make_due(daemon, SUBJECTS // 100)
+            calm.append(p99(lambda: None))
+            for name, job in jobs.items():
+                ratios[name].append(p99(job) / calm[-1])
+        client.flush()
+        say("p99 undisturbed", f"{statistics.median(calm):.1f} ms")
+        for name, values in ratios.items():
+            say(f"p99 during a {name}", spread(values))
+
+
+if __name__ == "__main__":
+    main()
