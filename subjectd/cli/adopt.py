@@ -47,6 +47,34 @@ def adopt(run: Run) -> None:
     sys.exit(1 if result.refused else 0)
 
 
+@click.command()
+@click.option("--new-keyring", is_flag=True, help="Go on without a keyring that is lost and has no backup.")
+@with_run
+def rebuild(run: Run, new_keyring: bool) -> None:
+    """Rebuild a damaged, missing or stale index from the files. The daemon must be stopped.
+
+    It mends no subject: one that fails is quarantined, and the exit code is then 1.
+    """
+    import msgspec
+
+    from subjectd.services import rebuild as rebuilding
+
+    with output.progress("Rebuilding") as advance:
+        result = rebuilding.rebuild(run.config, new_keyring=new_keyring, progress=advance)
+    lines = [f"DAMAGED  {it.subject or it.part}: {it.detail} ({it.kind})" for it in result.problems]
+    lines += [
+        f"{subject} has a restricted stand-in for a manifest. Put its own back from a backup, and run this again."
+        for subject in result.stand_ins
+    ]
+    lines += [*result.notes, *([f"The old files are in {result.kept}."] if result.kept else [])]
+    lines.append(
+        f"Rebuilt the index{' and the state' if result.state_rebuilt else ''}: {result.subjects} subjects, "
+        f"{len(result.problems)} problems. The daemon can start."
+    )
+    run.show(msgspec.to_builtins(result), "\n".join(lines))
+    sys.exit(1 if result.problems else 0)
+
+
 def _set_up_if_bare(config: "Config") -> None:
     """The package makes no keys beside a catalog that is there already. Given its HMAC key, make the rest."""
     from subjectd.cli.backup import share_gateway_token

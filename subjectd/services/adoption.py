@@ -15,6 +15,7 @@ from msgspec import Struct
 
 from subjectd.evidence import foreign
 from subjectd.evidence.installation import Finding, finding, subjects_on_disk
+from subjectd.evidence.reindex import NOT_ADOPTED
 from subjectd.formats import kinds, times
 from subjectd.formats.canon import Json
 from subjectd.formats.chain import ChainChecker, Problem
@@ -173,7 +174,7 @@ def _fence_off(store: Store, result: Adoption, on_disk: set[str], known: set[str
     store.stage(change)
     for found in result.refused:
         if found.subject and found.kind != "bad_id":
-            store.quarantine(found.subject, f"not adopted: {found.detail}")
+            store.quarantine(found.subject, f"{NOT_ADOPTED}: {found.detail}")
     store.flush_here()
     for subject in sorted(frozen.keys() & known & on_disk):
         if not frozen[subject].head.rows:

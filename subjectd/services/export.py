@@ -7,6 +7,7 @@ from subjectd.evidence.window import Window
 from subjectd.formats.canon import Json
 from subjectd.protocol.errors import NotFound
 from subjectd.protocol.operations import ExportRows
+from subjectd.services import tokens
 from subjectd.services.app import Call, operation
 from subjectd.services.keys import KEYS_IN_USE
 from subjectd.store.store import QUARANTINES
@@ -24,6 +25,7 @@ async def rows(call: Call, request: ExportRows) -> Json:
         page = await app.workers.run(
             export.page, store.paths, store.keys.macs, request.candidate_ids, window, request.after
         )
+    tokens.confirm(call)
     for subject in page.left_out.keys() - quarantined:
         app.counts["failed_verifications", ""] += 1
         store.quarantine(subject, page.left_out[subject].detail)
