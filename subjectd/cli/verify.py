@@ -89,7 +89,7 @@ def describe(verdict: "Verdict") -> str:
     lines += [f"incident {_place(found)}: {found.detail}" for found in verdict.incidents]
     checked = f"{verdict.subjects} subjects, {verdict.rows} rows"
     checked += f", {verdict.events} ledger events" if verdict.events else ""
-    checked += f", against {verdict.anchors} anchors" if verdict.anchors else ""
+    checked += f", against anchors up to {verdict.anchored_until}" if verdict.anchored_until else ""
     return "\n".join(
         [
             *lines,

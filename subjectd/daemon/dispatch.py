@@ -12,7 +12,7 @@ import structlog
 from subjectd import services
 from subjectd.protocol import frames
 from subjectd.protocol.admin import Health, Hello
-from subjectd.protocol.base import Request
+from subjectd.protocol.base import Request, Write
 from subjectd.protocol.errors import Forbidden, Internal, Invalid, SubjectdError, Unavailable
 from subjectd.services import legal_gate, once, tokens
 from subjectd.services.app import REGISTRY, App, Call, Operation, Token
@@ -101,6 +101,8 @@ async def run_waiting(call: Call, operation: Operation) -> Any:
         result = await operation.handler(call, call.request)
     finally:
         call.app.seal_wanted |= is_legal
+    if is_legal and not isinstance(call.request, Write):
+        tokens.confirm(call)
     # Another connection may have brought the same event while this one waited.
     return _earlier(call) or call.finish(result)
 

@@ -44,6 +44,7 @@ class Verdict(Struct):
     rows: int = 0
     events: int = 0
     anchors: int = 0
+    anchored_until: str | None = None  # The time of the latest anchor. Later rows rest on the keys alone.
     problems: list[Finding] = []
     incidents: list[Finding] = []  # Damage that was recorded when a log was released from quarantine.
 
@@ -127,7 +128,7 @@ def _read_seals(
     except (Tampered, sqlite3.DatabaseError) as error:
         verdict.problems.append(Finding("seals", None, None, "unreadable", str(error)))
         return Against(histories={})
-    verdict.anchors = len(anchors)
+    verdict.anchors, verdict.anchored_until = len(anchors), replayed.anchored_until
     verdict.problems += (finding("seals", None, problem) for problem in replayed.problems)
     return Against(replayed.histories, replayed.size, accepted, replayed.histories.keys(), replayed.closings)
 

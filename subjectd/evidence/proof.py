@@ -7,7 +7,7 @@ import msgspec
 from subjectd.formats import seal
 from subjectd.formats.canon import Json
 from subjectd.formats.seal import Closing, Log, Omitted, Proof, Since, Slot
-from subjectd.store.seals import Seals
+from subjectd.store.seals import Seals, decoded
 
 
 def build(store: Seals, log: Log, shown: Collection[int], key_missing: list[int], since: int | None) -> Json:
@@ -30,7 +30,7 @@ def _under(store: Seals, subject: str, size: int) -> tuple[str, Closing, list[st
     note, closing, latest, slot = store.note(size), store.closing(size), store.latest(subject), None
     assert note and latest
     if latest.slot < closing.slots:
-        leaf = seal.decode_leaf(store.slot_data(latest.slot, size))
+        leaf = decoded(seal.decode_leaf, store.slot_data(latest.slot, size))
         slot = Slot(latest.slot, leaf, _hex(store.slot_tree(size).inclusion(latest.slot)))
     return note, closing, _hex(store.leaf_tree(size).inclusion(size - 1)), slot
 

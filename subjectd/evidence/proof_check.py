@@ -34,6 +34,8 @@ class _Rows(msgspec.Struct, rename={"start": "from", "end": "to"}):
 
 class _Unopened(msgspec.Struct):
     row: int
+    ts: str
+    decision_kind: str
 
 
 class _Erased(msgspec.Struct):
@@ -101,6 +103,8 @@ def _check(report: _Report, trust: Trust) -> tuple[list[str], list[str]]:
     if proof.key_missing:
         withheld = count(len(proof.key_missing), "decision")
         unproved.append(f"That the content of {withheld} is NOT SHOWN because its key is missing, without an erasure.")
+    if resumed := [str(number) for number, row in shown.items() if seal.is_resumed(row)]:
+        unproved.append(f"What was lost when the log was DAMAGED and resumed, at row {', '.join(resumed)}.")
     unchanged = _since(report, head, shown, digests, trust)
     if trust.checkpoint is None:
         unproved.append("That the log was not rewritten before this seal. --checkpoint with an earlier one tests that.")
@@ -204,6 +208,9 @@ def _decisions(report: _Report, shown: dict[int, Json]) -> None:
             and sealed.commitment(salt, plaintext) == shown[decision["row"]]["sealed"]["sha256"],
             f"The decision of row {decision['row']} is not what was sealed.",
         )
+    for it in report.erased.rows if report.erased else ():
+        stored = shown[it.row]["ts"], shown[it.row]["accessor"]["purpose"]
+        _require((it.ts, it.decision_kind) == stored, f"The erased decision of row {it.row} is not what was sealed.")
     if any(shown[number].get("sealed") is not None for number in erased):
         _require(
             report.manifest.get("status") == "erased" and (report.proof.omitted or "all" in _erasure_scopes(shown)),

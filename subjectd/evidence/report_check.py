@@ -45,6 +45,7 @@ def check(
 
             data = signature.open_signed(data, keys)
             outcome.proved.append("The PDF's pages are the ones that were signed.")
+            outcome.on_signature_alone.append("That the PDF's pages say what its attached data says.")
         outcome.document = _signed_document(data, keys)
         outcome.proved.append("The signature is valid: nothing has changed since the key's holder signed it.")
         if outcome.document["schema"] == REPORT:
@@ -72,5 +73,6 @@ def _check_report(outcome: Outcome, trust: proof_check.Trust) -> None:
     chain = outcome.document.get("chain_verification")
     if not isinstance(chain, dict) or chain.get("verified") is not True:
         raise Tampered("The report itself says that the subject's record failed verification (verified: false).")
-    proved, outcome.on_signature_alone = proof_check.check(outcome.document, trust)
+    proved, unproved = proof_check.check(outcome.document, trust)
+    outcome.on_signature_alone += unproved
     outcome.proved += proved

@@ -20,7 +20,7 @@ from subjectd.formats.canon import MAX_SAFE_INTEGER
 from subjectd.formats.chain import Problem
 from subjectd.formats.checkpoint import Checkpoint
 from subjectd.formats.seal import Closing, Log
-from subjectd.store.seals import Latest, Seals
+from subjectd.store.seals import Latest, Seals, decoded
 
 # A subject's leaves, oldest first: the position in the tree, and the data.
 History = list[tuple[int, bytes]]
@@ -29,6 +29,7 @@ History = list[tuple[int, bytes]]
 @dataclass
 class Replayed:
     size: int = 0
+    anchored_until: str | None = None
     histories: dict[str, History] = field(default_factory=dict)
     closings: list[Closing] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
@@ -44,16 +45,17 @@ def replay(store: Seals, anchors: Mapping[Path, Checkpoint]) -> Replayed:
     for is_closing, data in store.db.execute("SELECT slot IS NULL, CAST(data AS BLOB) FROM leaves ORDER BY position"):
         value = merkle.leaf_hash(data)
         if not is_closing:
-            subject = seal.decode_leaf(data).candidate_id
+            subject = decoded(seal.decode_leaf, data).candidate_id
             changed[numbers.setdefault(subject, len(numbers))] = value
             replayed.histories.setdefault(subject, []).append((tree.size, data))
             tree.append(value)
             continue
         tree.append(value)
         slots.put(changed)
-        closing, changed = seal.decode_closing(data), {}
+        closing, changed = decoded(seal.decode_closing, data), {}
         replayed.closings.append(closing)
-        unmatched.pop((tree.size, tree.root()), None)
+        if unmatched.pop((tree.size, tree.root()), None):
+            replayed.anchored_until = closing.time
         if (closing.slots, closing.slots_root) != (slots.size, slots.root().hex()) and not replayed.problems:
             detail = f"under checkpoint {tree.size}, the slots are not one for each subject with its latest leaf"
             replayed.problems.append(Problem(None, "slots_mismatch", detail))

@@ -11,7 +11,7 @@ from subjectd.formats.canon import Json
 from subjectd.protocol.errors import SubjectdError, Tampered
 from subjectd.protocol.ids import uuid7
 from subjectd.protocol.subjects import ReportCreate
-from subjectd.services import access, datasets, erasure, impact, manifests, privacy_events, seals, tokens, vault
+from subjectd.services import access, datasets, erasure, impact, manifests, privacy_events, seals, vault
 from subjectd.services.app import Call, operation
 from subjectd.services.compaction import DATASET_FILES
 from subjectd.services.holds import DESTRUCTION
@@ -26,7 +26,6 @@ async def create(call: Call, request: ReportCreate) -> Json:
         # No erasure runs meanwhile, so a report never releases what a receipt already calls gone.
         async with call.app.locks.hold(DATASET_FILES, DESTRUCTION):
             built = await _build(call, request, window, job)
-        tokens.confirm(call)
     except SubjectdError as error:
         privacy_events.add(call.change, privacy_events.REPORT_FAILED, "report", subject, job, error=error.code)
         call.refuse(error)

@@ -15,7 +15,7 @@ from subjectd.protocol.errors import Conflict, Invalid, NotFound, Tampered
 from subjectd.protocol.seals import AnchorRecord, SealList, SealRun
 from subjectd.services.app import App, Call, every, in_status, operation
 from subjectd.services.keys import KEYS_IN_USE
-from subjectd.store import db, seals
+from subjectd.store import seals
 from subjectd.store.records import Kind
 from subjectd.store.store import QUARANTINES
 
@@ -70,7 +70,7 @@ async def seal_when_due(app: App) -> None:
     """It returns only by failing."""
     paths = app.store.paths
     # While one connection is open, SQLite keeps its log files, which readers would otherwise have to create.
-    with closing(db.connect(seals.path(paths), seals.SCHEMA)):
+    with closing(seals.connect(paths)):
         # A rebuilt index must be noticed before its numbers overtake the old ones.
         if ROUND not in app.locks:
             sealer.collect(paths, 0)

@@ -1,17 +1,19 @@
 """`seals.db`: the two trees and the checkpoints. It is a file of its own, so that sealing never holds up a commit."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from subjectd.config.paths import Paths
 from subjectd.formats import checkpoint, merkle, seal
 from subjectd.formats.checkpoint import Checkpoint
 from subjectd.formats.seal import Closing, Leaf
 from subjectd.protocol.errors import Tampered
-from subjectd.store import db, lock
+from subjectd.store import db, files, lock
+
+T = TypeVar("T")
 
 SCHEMA = """
 CREATE TABLE leaves (position INTEGER PRIMARY KEY, slot INTEGER, data BLOB NOT NULL);
@@ -35,6 +37,13 @@ def damaged(why: str) -> Tampered:
         f"seals.db is damaged: {why}. Put it back from a backup; or move it away, which begins a new tree that no "
         "earlier anchor fits"
     )
+
+
+def decoded(decode: Callable[[Any], T], data: object) -> T:
+    try:
+        return decode(data)
+    except (ValueError, TypeError):
+        raise damaged("a leaf or a checkpoint is malformed") from None
 
 
 class Latest(NamedTuple):
@@ -62,16 +71,19 @@ class Seals:
 
     def checkpoint(self, size: int) -> Checkpoint | None:
         note = self.note(size)
-        return checkpoint.parse(note) if note else None
+        return decoded(checkpoint.parse, note) if note else None
 
     def closing(self, size: int) -> Closing:
         found = self.db.execute("SELECT data FROM leaves WHERE position = ?", (size - 1,)).fetchone()
         if found is None:
             raise damaged("a leaf is missing")
-        return seal.decode_closing(found[0])
+        return decoded(seal.decode_closing, found[0])
 
     def closings(self) -> list[Closing]:
-        return [seal.decode_closing(data) for (data,) in self.db.execute("SELECT data FROM leaves WHERE slot IS NULL")]
+        return [
+            decoded(seal.decode_closing, data)
+            for (data,) in self.db.execute("SELECT data FROM leaves WHERE slot IS NULL")
+        ]
 
     def subjects(self) -> list[str]:
         return [subject for (subject,) in self.db.execute("SELECT subject FROM slots")]
@@ -79,7 +91,7 @@ class Seals:
     def latest(self, subject: str) -> Latest | None:
         query = "SELECT slots.slot, position, data FROM slots JOIN leaves USING (position) WHERE subject = ?"
         found = self.db.execute(query, (subject,)).fetchone()
-        return Latest(found[0], found[1], seal.decode_leaf(found[2])) if found else None
+        return Latest(found[0], found[1], decoded(seal.decode_leaf, found[2])) if found else None
 
     def slot_data(self, slot: int, size: int) -> bytes:
         """What a slot held when the main tree had `size` leaves."""
@@ -153,10 +165,23 @@ class Seals:
         self.db.executemany("DELETE FROM changed WHERE subject = ?", ((subject,) for subject in subjects))
 
 
+def connect(paths: Paths) -> sqlite3.Connection:
+    """Open for writing. A missing file is made in one step, so that no reader or crash finds it without its tables."""
+    file = path(paths)
+    if not file.exists():
+        for left_over in ("-wal", "-shm"):
+            Path(f"{file}{left_over}").unlink(missing_ok=True)
+        with files.replacing(file) as draft:
+            db.connect(draft, SCHEMA).close()
+    return db.connect(file)
+
+
 @contextmanager
 def writing(paths: Paths) -> Iterator[Seals]:
     """One transaction. The caller holds the daemon's lock on sealing."""
-    with closing(db.connect(path(paths), SCHEMA)) as connection, db.transaction(connection), _naming_damage():
+    with closing(connect(paths)) as connection, db.transaction(connection):
+        # Writing first takes the lock, and waits for it. After a read, SQLite would fail at once.
+        connection.execute("DELETE FROM watermark WHERE 0")
         yield Seals(connection)
 
 
@@ -168,14 +193,6 @@ def reading(paths: Paths) -> Iterator[Seals]:
     else:
         connection = sqlite3.connect(":memory:", isolation_level=None)
         connection.executescript(SCHEMA)
-    with closing(connection), _naming_damage():
+    with closing(connection):
         connection.execute("BEGIN")
         yield Seals(connection)
-
-
-@contextmanager
-def _naming_damage() -> Iterator[None]:
-    try:
-        yield
-    except ValueError:
-        raise damaged("a leaf or a checkpoint is malformed") from None
