@@ -10,6 +10,7 @@ from subjectd.formats.canon import Json
 from subjectd.protocol.admin import Flush, Status
 from subjectd.services import once
 from subjectd.services.app import ANY_TIER, REGISTRY, App, Call, every, operation
+from subjectd.services.retention import MARKS
 from subjectd.store.store import QUARANTINES
 
 
@@ -52,7 +53,7 @@ async def probe_disk(app: App) -> None:
     """After a failed commit, find out without a client's help when writing works again."""
     if app.writer.commit_error:
         change = app.store.change()
-        change.execute("INSERT OR REPLACE INTO usage VALUES ('probe', ?, 0)", change.stamp)
+        change.put(MARKS, "probe", change.stamp)
         app.store.stage(change)
         app.writer.commit_now()
 

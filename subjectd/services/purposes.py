@@ -25,7 +25,13 @@ class Purpose(Struct, frozen=True):
     revoked_at: str | None = None
 
 
+class Booking(Struct, frozen=True):
+    day: str
+    uses: int
+
+
 PURPOSES = Kind("purpose", Purpose)
+BOOKINGS = Kind("booking", Booking)
 
 _ORDINARY = ["name", "email", "phone", "address", "ssn", "dob"]
 INITIAL = [
@@ -99,11 +105,18 @@ def spend(call: Call, purpose: Purpose, uses: int = 1) -> None:
     buckets[purpose.name] = left - uses, now
 
 
+def _used(app: App) -> dict[tuple[str, str], int]:
+    """The exact count for each name and day, where this daemon has it."""
+    return {}
+
+
 def spend_daily(call: Call, name: str, cap: int, uses: int = 1) -> None:
-    """The count is committed with the release, so that a restart does not renew the cap."""
-    day = call.change.stamp[:10]
-    found = call.store.db.execute("SELECT count FROM usage WHERE name = ? AND day = ?", (name, day)).fetchone()
-    used = (found[0] if found else 0) + uses
+    """Uses are booked on disk ahead, a thousandth of the cap at a time. A restart forfeits the rest of a booking."""
+    day, counts, stored = call.change.stamp[:10], call.app.shared(_used), call.store.records.get(BOOKINGS, name)
+    booked = stored.uses if stored and stored.day == day else 0
+    used = min(booked, counts.get((name, day), booked)) + uses
     if used > cap:
         raise RateLimited(f"the daily cap of {cap} for the {name} is used up until 00:00 UTC")
-    call.change.execute("INSERT OR REPLACE INTO usage VALUES (?, ?, ?)", name, day, used)
+    if used > booked:
+        call.change.put(BOOKINGS, name, Booking(day, used + cap // 1000))
+    counts[name, day] = used

@@ -21,6 +21,7 @@ from subjectd.store.outbox import Append, Entry
 # Up to this many subjects are synced file by file. Past it one `syncfs` is cheaper, though it also waits for
 # whatever other programs have written.
 _FEW_SUBJECTS = 32
+_NO_ROWS = Head()
 
 
 @dataclass
@@ -57,13 +58,15 @@ class Applier:
         """Apply all that is committed. After an error, close this applier and make a new one."""
         seq, entry = self._read(self._applied.seq)
         damaged = dict(entry.quarantines)
-        with db.transaction(self._heads.db):
-            for subject, appends in outbox.by_subject(entry.appends).items():
-                try:
-                    if subject not in damaged or subject in self._frozen:
-                        self._apply(appends)
-                except Damage as damage:
-                    damaged[subject] = str(damage)
+        grouped = outbox.by_subject(entry.appends)
+        subjects = sorted(grouped)  # Neighbours share pages, in the index and in the file system.
+        settled = self._heads.many([subject for subject in subjects if subject not in self._dirty])
+        for subject in subjects:
+            try:
+                if subject not in damaged or subject in self._frozen:
+                    self._apply(grouped[subject], self._dirty.get(subject) or settled.get(subject) or _NO_ROWS)
+            except Damage as damage:
+                damaged[subject] = str(damage)
         self._apply_events(entry.events)
         for name, content in dict(entry.files).items():
             path = self._paths.catalog / name
@@ -90,13 +93,12 @@ class Applier:
             after = seq
         return after, merged
 
-    def _apply(self, appends: list[Append]) -> None:
+    def _apply(self, appends: list[Append], before: Head) -> None:
         append = outbox.joined(appends)
         subject = append.subject
-        before = self._dirty.get(subject) or self._heads.get(subject) or Head()
         after = advance(before, append.lines)
         if append.offset == 0 and before.size:
-            after = advance(Head(), append.lines)
+            after = advance(_NO_ROWS, append.lines)
             self._writer.replace(append, after)
             self._frozen.pop(subject, None)
             self._released.add(subject)
@@ -143,12 +145,11 @@ class Applier:
         for subject, reason in damaged.items():
             self._dirty.pop(subject, None)
             appends = unsettled.get(subject)
-            if appends and appends[0].offset == 0:
-                self._dirty[subject] = Head()
-            self._frozen[subject] = Frozen(self._dirty.get(subject) or self._heads.get(subject) or Head(), reason)
+            head = _NO_ROWS if appends and appends[0].offset == 0 else self._heads.get(subject) or _NO_ROWS
+            self._frozen[subject] = Frozen(head, reason)
             self._released.discard(subject)
             if appends:
-                self._apply(appends)
+                self._apply(appends, head)
 
     def _settle(self) -> None:
         touched = self._dirty.keys() - self._frozen.keys()

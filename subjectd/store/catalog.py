@@ -38,7 +38,7 @@ class CatalogWriter:
         base = self._subjects + append.subject
         create = 0 if before.manifest_sha else os.O_CREAT if self.recovering else os.O_CREAT | os.O_EXCL
         try:
-            fd = os.open(base + MANIFEST_SUFFIX, _OPEN | create, 0o600)
+            fd = files.open_untimed(base + MANIFEST_SUFFIX, _OPEN | create)
             try:
                 found = b"" if create & os.O_EXCL else _read(fd)
                 body = self._next_body(append, before, found, bodies)

@@ -28,7 +28,6 @@ CREATE INDEX ledger_subject ON ledger (subject) WHERE subject IS NOT NULL;
 CREATE INDEX ledger_request ON ledger (request) WHERE request IS NOT NULL;
 CREATE INDEX ledger_job ON ledger (job) WHERE job IS NOT NULL;
 CREATE TABLE identity (subject TEXT, scope TEXT, box BLOB NOT NULL, PRIMARY KEY (subject, scope)) WITHOUT ROWID;
-CREATE TABLE usage (name TEXT PRIMARY KEY, day TEXT NOT NULL, count INTEGER NOT NULL) WITHOUT ROWID;
 CREATE TABLE members (subject TEXT, name TEXT, last TEXT NOT NULL, PRIMARY KEY (subject, name)) WITHOUT ROWID;
 CREATE INDEX members_name ON members (name);
 CREATE TABLE erasures (job TEXT PRIMARY KEY, subject TEXT NOT NULL, intent BLOB NOT NULL, receipt BLOB);

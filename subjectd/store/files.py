@@ -29,10 +29,18 @@ def write_at(fd: int, data: bytes, offset: int) -> None:
         written += os.pwrite(fd, data[written:], offset + written)
 
 
+def open_untimed(path: str | Path, flags: int) -> int:
+    """Open without updating the access time, which costs a write to the inode. Only a file's owner may."""
+    try:
+        return os.open(path, flags | os.O_NOATIME, 0o600)
+    except PermissionError:
+        return os.open(path, flags, 0o600)
+
+
 def read_file(path: str | Path) -> bytes | None:
     """A file's bytes, or None where it does not exist. Cheaper than `Path.read_bytes` for small files."""
     try:
-        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        fd = open_untimed(path, os.O_RDONLY | os.O_NONBLOCK)
     except FileNotFoundError:
         return None
     try:

@@ -1,7 +1,8 @@
 """Queries on `heads.db`: each subject's settled head, a copy of its manifest, and whether it is frozen."""
 
+import json
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -35,6 +36,11 @@ class Heads:
         query = "SELECT rows, size, root, ts, manifest_sha FROM heads WHERE id = ?"
         found = self.db.execute(query, (subject,)).fetchone()
         return Head(*found) if found else None
+
+    def many(self, subjects: Sequence[str]) -> dict[str, Head]:
+        """The heads of those subjects that have one. It is quickest with the ids in order."""
+        query = "SELECT heads.id, rows, size, root, ts, manifest_sha FROM json_each(?) JOIN heads ON heads.id = value"
+        return {subject: Head(*head) for subject, *head in self.db.execute(query, (json.dumps(subjects),))}
 
     def manifest(self, subject: str) -> bytes | None:
         found = self.db.execute("SELECT CAST(body AS BLOB) FROM manifests WHERE id = ?", (subject,)).fetchone()

@@ -63,7 +63,7 @@ def unwrap(wrappings: Sequence[bytes], context: bytes, wrapped: bytes) -> bytes 
 class Keyring:
     def __init__(self, path: Path, master: bytes) -> None:
         self.db = db.connect(path)
-        self.db.executescript("PRAGMA secure_delete=ON; PRAGMA busy_timeout=50")
+        self.db.executescript("PRAGMA secure_delete=ON; PRAGMA busy_timeout=50; PRAGMA cache_size=-16000")
         self._wrapping = wrapping_key(master)
 
     def get(self, subject: str, scope: str) -> SubjectKey | None:

@@ -59,7 +59,7 @@ class Store:
             self.heads = Heads(stack.enter_context(closing(db.connect(paths.heads_db))))
             self.keyring = keyring.Keyring(paths.keyring_db, keys.master)
             stack.callback(self.keyring.db.close)
-            self.db.execute("PRAGMA journal_size_limit=16777216")
+            self.db.executescript("PRAGMA journal_size_limit=16777216; PRAGMA cache_size=-24000")
             self.records = Records(self.db)
             self.signer = Signer(keys.macs[-1])
             self.ledger_head = self._read_ledger_head()

@@ -29,7 +29,7 @@ class Writer:
         self.commit_error: str | None = None
         self.apply_error: str | None = None
         self._loop = asyncio.get_running_loop()
-        self._child = Child(share=store.locks)
+        self._child = Child(niceness=5, share=store.locks)
         self._waiters: list[Waiter] = []
         self._scheduled = False
         self._wanted = 0  # Someone waits for this outbox entry to be settled.
