@@ -66,9 +66,13 @@ def backup(run: Run, **given: Path | None) -> None:
     import msgspec
 
     from subjectd.services import backup as backups
+    from subjectd.store import lock
 
     to = _destinations(run, given)
     os.umask(0o077)
+    if lock.is_held(run.config.paths):
+        with suppress(SubjectdError):  # What the files still lack is copied with the outbox.
+            run.read("admin", "flush")
     summary, expired = backups.make(run.config, to)
     try:
         _record(run, summary)

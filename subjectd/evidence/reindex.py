@@ -91,10 +91,12 @@ class Deriver:
             return Derived(head, body, rows=rows)
 
         in_parked = [row for row in rest.rows if row.number <= chain.lines + parked.count(b"\n")]
+        # Never 0, where the next row would start a new log; nor within a line, to which it would be joined.
+        size = len(log) + (not log.endswith(b"\n"))
         if rest.rows:
-            at = _before(rest.rows, chain.rows, witnesses, chain.lines, len(log))
+            at = _before(rest.rows, chain.rows, witnesses, chain.lines, size)
         else:
-            at = _last_known(chain.rows, witnesses, root if root not in known else "", chain.lines, len(log))
+            at = _last_known(chain.rows, witnesses, root if root not in known else "", chain.lines, size)
         if append:
             at = structs.replace(at, size=max(append.offset - len(parked), 0))
         surest = max(lacking, key=lambda head: head.rows, default=at)
@@ -143,20 +145,17 @@ def _before(following: list[Authentic], rows: list[Authentic], witnesses: list[H
     counts = [head.rows - distance[head.root] for head in witnesses if head.root in distance]
     counts += [row.number for row in rows if row.link.row_hmac == root]
     sha = next((head.manifest_sha for head in witnesses if head.root == root), "")
-    return Head(counts[0] if counts else lines + 1, max(size, 1), root, "", sha)
+    return Head(counts[0] if counts else lines + 1, size, root, "", sha)
 
 
 def _last_known(rows: list[Authentic], witnesses: list[Head], claimed: str, lines: int, size: int) -> Head:
-    """The furthest that the log is known to have reached. `claimed` is a root in the manifest that the log lacks.
-
-    The size is never 0, where the next row would be taken for the start of a new log.
-    """
+    """The furthest that the log is known to have reached. `claimed` is a root in the manifest that the log lacks."""
     last, best = rows[-1].number if rows else 0, max(witnesses, key=lambda head: head.rows, default=None)
     if best and best.rows >= last:
-        return structs.replace(best, size=best.size or max(size, 1))
+        return structs.replace(best, size=best.size or size)
     if re.fullmatch(f"({MAC_PREFIX})?[0-9a-f]{{64}}", claimed):
-        return Head(max(lines, last + 1), max(size, 1), claimed)
-    return Head(max(lines, 1), max(size, 1), _root(rows))
+        return Head(max(lines, last + 1), size, claimed)
+    return Head(max(lines, 1), size, _root(rows))
 
 
 def _read(path: Path) -> bytes | None:

@@ -103,6 +103,8 @@ def restore(chosen: Chosen, paths: Paths, more_lists: Sequence[Path] = (), *, ac
         result = _stage(chosen, paths, staged, more_lists, accept_damage)
         result.set_aside = _move_in(staged, paths, is_of(paths.key_dir, chosen))
         offline.hand_over(paths)
+        for folder in paths.data_dir.glob("replaced-*"):
+            files.hand_over(folder, like=paths.state_dir)
     finally:
         _clear(folders)
         lock.release(held)
