@@ -16,15 +16,30 @@ def as_client(machine, code, user="lakehouse", check=True):
     return machine.run(f"{PYTHON} -c {shlex.quote(start + code)}", user, check)
 
 
+@contextmanager
+def configured(machine, **tables):
+    """Add lines to tables of the installed configuration, for the length of the block."""
+    path = machine.path("/etc/lakehouse/subjectd.toml")
+    text = before = path.read_text()
+    for table, lines in tables.items():
+        text = text.replace(f"\n[{table}]\n", f"\n[{table}]\n{lines}\n")
+    path.write_text(text)
+    machine.run("systemctl restart subjectd")
+    try:
+        yield
+    finally:
+        path.write_text(before)
+        machine.run("systemctl restart subjectd")
+
+
 def record(machine, subject):
     call = f"client.record_access([{subject!r}], kind='lookup', purpose='fill', fields=['name'])"
     as_client(machine, f"client.flush(); result = {call}; assert result.status == 'recorded', result")
 
 
 def rows(machine, subject):
-    machine.run("subjectd flush")
-    log = machine.path(f"/var/lib/lakehouse/data/_catalog/subjects/{subject}.audit.jsonl")
-    return [json.loads(line) for line in log.read_bytes().split(b"\n")[:-1]]
+    log = f"/var/lib/lakehouse/data/_catalog/subjects/{subject}.audit.jsonl"
+    return [json.loads(line) for line in machine.output(f"subjectd flush >/dev/null; cat {log}").split("\n")]
 
 
 def wait_for_traffic(machine):

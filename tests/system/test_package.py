@@ -83,3 +83,13 @@ def test_no_keys_are_made_beside_data_and_no_data_beside_keys(bare):
     bare.run("subjectd init --installed; systemctl start subjectd")
     record(bare, "NEW-1")
     assert bare.output(FINGERPRINT) == keys
+
+
+def test_an_installation_that_was_cut_off_goes_on(bare):
+    bare.run("mkdir /var/lib/subjectd; mount -t tmpfs -o size=8k small /var/lib/subjectd")
+    assert bare.run(INSTALL, check=False).returncode != 0
+    keys = bare.output(FINGERPRINT)
+    bare.run("mount -o remount,size=64m /var/lib/subjectd; dpkg --configure subjectd")
+    record(bare, "NEW-1")
+    assert len(rows(bare, "NEW-1")) == 2
+    assert bare.output(FINGERPRINT) == keys

@@ -62,7 +62,7 @@ def test_the_daemon_sees_only_its_own_folders_and_no_network(machine):
     assert "Seccomp:\t2" in status and "CapBnd:\t0000000000000000" in status
 
 
-@pytest.mark.parametrize(("unit", "most"), [("subjectd", 1.5), ("subjectd-backup", 1.5), ("subjectd-deliver", 2.5)])
+@pytest.mark.parametrize(("unit", "most"), [("subjectd", 1.5), ("subjectd-backup", 1.5), ("subjectd-deliver", 2.0)])
 def test_exposure(machine, unit, most):
     last = machine.output(f"systemd-analyze security {unit}.service").splitlines()[-1]
     print(last)
