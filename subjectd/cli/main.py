@@ -87,7 +87,11 @@ def main() -> None:
     try:
         cli(prog_name="subjectd", obj=run)
     except SubjectdError as error:
-        hint = ". Is it running? Start it with `subjectd serve`" if "cannot reach" in str(error) else ""
+        hint = (
+            ". Start it with `systemctl start subjectd`, or for a DIR with `subjectd serve`"
+            if "cannot reach" in str(error)
+            else ""
+        )
         status = 3 if isinstance(error, Unreachable) else 2 if isinstance(error, Invalid | TooLarge) else 1
         _fail(run, error.code, f"{error}{hint}", status)
     except OSError as error:

@@ -100,7 +100,7 @@ class SubjectVerifier:
         log, settled, waiting = stored.log or b"", stored.settled, stored.waiting
         tail = log[settled.size :]
         later = stored.later or stored.head
-        completes = len(log) >= settled.size and waiting.startswith(tail)
+        completes = (not settled.size or log[settled.size - 1 : settled.size] == b"\n") and waiting.startswith(tail)
         if completes:
             log = log[: settled.size] + waiting
         elif tail.startswith(waiting) and stored.head.size < len(log) <= later.size:

@@ -39,7 +39,7 @@ class Heads:
 
     def many(self, subjects: Sequence[str]) -> dict[str, Head]:
         """The heads of those subjects that have one. It is quickest with the ids in order."""
-        query = "SELECT heads.id, rows, size, root, ts, manifest_sha FROM json_each(?) JOIN heads ON heads.id = value"
+        query = "SELECT h.id, rows, size, h.root, ts, manifest_sha FROM json_each(?) CROSS JOIN heads h ON h.id = value"
         return {subject: Head(*head) for subject, *head in self.db.execute(query, (json.dumps(subjects),))}
 
     def manifest(self, subject: str) -> bytes | None:
