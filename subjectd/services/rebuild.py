@@ -40,6 +40,7 @@ _NOT_IN_FILES = (
 class Rebuilt(Struct):
     subjects: int = 0
     state_rebuilt: bool = False
+    events_from_files: int = 0
     kept: str | None = None
     stand_ins: list[str] = []  # Subjects with no manifest that a row vouches for.
     problems: list[Finding] = []
@@ -91,6 +92,7 @@ def rebuild(config: Config, *, new_keyring: bool = False, progress: Progress = l
             "stand_ins": len(result.stand_ins),
         }
         metadata |= {"state": result.state_rebuilt, "keyring": bool(ring_damage)}
+        metadata["events_from_files"] = result.events_from_files
         change.event("recovery.rebuilt", "installation", config.settings.instance, metadata)
         store.stage(change)
     result.problems = [it for it in installation.verify(paths, loaded.macs).problems if it.kind != "empty"]
@@ -143,7 +145,13 @@ class _Draft:
         for number, line in entry.events:
             replay.add_event(state, number, line)
         own = replay.last_event(state)
-        is_old = replay.import_ledger(state, self._paths, is_sound) > own or known_events > own
+        if taken := max(0, replay.import_ledger(state, self._paths, is_sound) - own):
+            self._result.events_from_files = taken
+            self._result.notes.append(
+                f"The last {taken} ledger events were taken from the files. No key protects those, so only a seal can "
+                "vouch for them."
+            )
+        is_old = bool(taken) or known_events > own
         if known_events > replay.last_event(state):
             replay.add_event(state, known_events, b"")
         appends = [outbox.joined(appends) for appends in outbox.by_subject(entry.appends).values()]

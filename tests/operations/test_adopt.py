@@ -133,6 +133,9 @@ def test_what_is_not_accepted_is_listed_and_never_touched(stopped):
     assert adopt(stopped).adopted == 1
     stopped.start()
     assert quarantined(stopped) | {"bad id"} == damaged(stopped) == causes.keys() - {"EDITED", "NO-LOG"}
+    stopped.client("legal").call("quarantine.release", candidate_id="CUT", reason="test")
+    assert before[places.log("CUT")] in contents(places.kept).values()
+    assert "CUT" not in damaged(stopped)
 
 
 def test_a_wrong_key_adopts_nothing_and_pins_nothing(stopped):

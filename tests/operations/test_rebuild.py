@@ -1,9 +1,13 @@
 import shutil
 
+import msgspec
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from subjectd.config import settings
-from subjectd.protocol.errors import Conflict, ConsentError, Erased, Held, Tampered, Unauthenticated
+from subjectd.formats.challenge import Challenge
+from subjectd.formats.signing import sign_bytes
+from subjectd.protocol.errors import Conflict, ConsentError, Erased, Forbidden, Held, Tampered, Unauthenticated
 from subjectd.services import tokens
 from subjectd.services.rebuild import rebuild
 from subjectd.store import keys, retired, rotation
@@ -173,7 +177,7 @@ def test_the_state_is_rebuilt_from_the_files(clocked, how):
 
     result = run(clocked)
     assert (result.state_rebuilt, result.problems) == (True, [])
-    assert "restore a backup" in result.notes[0]
+    assert result.events_from_files and any("restore a backup" in note for note in result.notes)
     clocked.start()
     legal, admin = clocked.client("legal"), clocked.client("admin")
     by_name = {"key": lambda purpose: purpose["name"]}
@@ -243,3 +247,18 @@ def test_it_refuses_a_wrong_key_a_lost_keyring_and_a_lost_catalog(clocked):
     assert run(clocked, new_keyring=True).problems == []
     clocked.start()
     assert report(clocked, "A")["counts"]["decisions_unreadable"] == 1
+
+
+def test_two_person_access_stays_on(clocked):
+    people, legal = [Ed25519PrivateKey.generate() for _ in range(2)], clocked.client("legal")
+    operator, counsel = (key.public_key().public_bytes_raw().hex() for key in people)
+    issued = legal.call("legal.challenge", terms={"action": "enable", "operator_key": operator, "counsel_key": counsel})
+    message = msgspec.convert(issued, Challenge).message()
+    legal.call("legal.submit", nonce=issued["nonce"], signatures=[sign_bytes(key, message) for key in people])
+    clocked.stop()
+    remove_database(paths(clocked).state_db)
+    run(clocked)
+    clocked.start()
+    assert clocked.client("admin").call("legal.status")["keys"] == {"operator": operator, "counsel": counsel}
+    with pytest.raises(Forbidden):
+        clocked.client("legal").call("hold.list")
