@@ -55,10 +55,16 @@ class Connection(asyncio.Protocol):
 
     def pause_writing(self) -> None:
         self._blocked_since = time.monotonic()
+        self._server.blocked(self)
 
     def resume_writing(self) -> None:
         self._blocked_since = None
+        self._server.unblocked(self)
         self._server.loop.call_soon(self._process)
+
+    @property
+    def unread(self) -> int:
+        return self._transport.get_write_buffer_size()
 
     def finish(self) -> None:
         """Take no further request, and close once the replies are out."""
@@ -83,7 +89,7 @@ class Connection(asyncio.Protocol):
     def _process(self) -> None:
         handled, size, starved = 0, 0, False
         while not (self.busy or self._closing or self._blocked_since):
-            if handled == _FRAMES_A_TURN or size > _BYTES_A_TURN:
+            if handled == _FRAMES_A_TURN or size > _BYTES_A_TURN or self._server.dropping:
                 self._server.loop.call_soon(self._process)
                 break
             try:
@@ -107,6 +113,8 @@ class Connection(asyncio.Protocol):
             (self._transport.resume_reading if starved else self._transport.pause_reading)()
         if handled and self._replies:
             self._app.writer.after_commit(self._send)
+            if size > _BYTES_A_TURN:  # Or every connection could add as much to the same commit.
+                self._app.writer.commit_now()
 
     def _account(self) -> None:
         """All connections together may hold only so much of frames that are still arriving."""
@@ -132,15 +140,19 @@ class Connection(asyncio.Protocol):
             if call.token.tier == "service":
                 app.last_service_call = started
             if operation.is_async or (operation.writes and not app.writer.has_room):
+                size = len(payload) if len(payload) > _BYTES_A_TURN else 0
+                if self._server.waiting + size > self._server.BUFFER_LIMIT:
+                    raise Unavailable("too many large requests are waiting at once; try again")
                 self.busy = True
-                self._server.tasks.start_soon(self._handle_waiting, call, operation, started)
+                self._server.waiting += size
+                self._server.tasks.start_soon(self._handle_waiting, call, operation, started, size)
                 return None
             result = dispatch.run(call, operation)
             self._reply(request.id, result, None if type(request) is Status else operation.name, started)
         except Exception as error:
             self._refuse(request.id, dispatch.as_refusal(app, error))
 
-    async def _handle_waiting(self, call: Call, operation: Operation, started: float) -> None:
+    async def _handle_waiting(self, call: Call, operation: Operation, started: float, size: int) -> None:
         request_id = call.request.id
         try:
             if operation.writes:
@@ -150,6 +162,7 @@ class Connection(asyncio.Protocol):
         except Exception as error:
             self._refuse(request_id, dispatch.as_refusal(self._app, error))
         self.busy = False
+        self._server.waiting -= size
         self._app.writer.after_commit(self._send)
         self._process()
 

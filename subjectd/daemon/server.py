@@ -57,12 +57,15 @@ def _allowed_uids(app: App) -> set[int]:
 
 
 class Server:
+    # For all connections together, on each of: unfinished frames, large requests that wait, and unread replies.
     BUFFER_LIMIT = 128 * 1024 * 1024
 
     def __init__(self, app: App, tasks: TaskGroup) -> None:
         self.app, self.tasks, self.loop = app, tasks, asyncio.get_running_loop()
-        self.buffered = 0
+        self.buffered = self.waiting = 0
         self._connections: set[Connection] = set()
+        self.dropping: set[Connection] = set()  # Their replies are freed in a later turn, and until then all wait.
+        self._blocked: dict[Connection, None] = {}  # Those that do not read, in the order in which they stopped.
 
     def opened(self, connection: Connection) -> None:
         self._connections.add(connection)
@@ -70,7 +73,25 @@ class Server:
 
     def closed(self, connection: Connection) -> None:
         self._connections.discard(connection)
+        self.dropping.discard(connection)
+        self.unblocked(connection)
         self.app.connections = len(self._connections)
+
+    def blocked(self, connection: Connection) -> None:
+        """Past the limit, drop those that stopped reading first. One reply of any size can always be sent."""
+        earlier = {other: other.unread for other in self._blocked}
+        unread = sum(earlier.values())
+        for other, size in earlier.items():
+            if unread <= self.BUFFER_LIMIT:
+                break
+            unread -= size
+            self.unblocked(other)
+            self.dropping.add(other)
+            other.abort()
+        self._blocked[connection] = None
+
+    def unblocked(self, connection: Connection) -> None:
+        self._blocked.pop(connection, None)
 
     async def accept(self, listener: socket.socket) -> None:
         listener.setblocking(False)
