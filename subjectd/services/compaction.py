@@ -6,6 +6,7 @@ repeated at the next start until they are known to be done.
 
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec import Struct, structs
@@ -15,9 +16,9 @@ from subjectd.datasets.errors import Unreadable
 from subjectd.formats.canon import Json
 from subjectd.formats.dataset import Dataset
 from subjectd.protocol.datasets import DatasetCompact
-from subjectd.protocol.errors import Conflict, Held
+from subjectd.protocol.errors import Conflict, Held, Unavailable, Unavailable
 from subjectd.services import datasets, holds
-from subjectd.services.app import App, Call, at_start, every, operation
+from subjectd.services.app import App, Call, at_start, every, in_status, operation
 from subjectd.store import files
 from subjectd.store.records import Kind
 
@@ -42,14 +43,14 @@ async def compact(call: Call, request: DatasetCompact) -> Json:
     app, store = call.app, call.store
     await finish_swaps(app)
     async with app.locks.hold(_DRAFTING):
-        before, tombstoned = datasets.named(store, request.name), datasets.tombstoned(store, request.name)
-        held = _held_keys(call, tombstoned)
-        dead = {key for key, _ in tombstoned} - held
+        before = datasets.named(store, request.name)
+        tombstoned = {key for key, _ in datasets.tombstoned(store, request.name)}
+        dead = tombstoned - holds.held_keys(store, request.name)
         await call.commit()  # Never act on a tombstone that may yet be rolled back.
         try:
             drafted, removed = await app.workers.run(draft, store.paths, before, dead)
             async with app.locks.hold(DATASET_FILES, holds.DESTRUCTION):
-                if _held_keys(call, tombstoned) - held:
+                if dead & holds.held_keys(store, request.name):
                     raise Held("a hold was placed on some of these rows meanwhile; nothing was removed. Run it again")
                 if datasets.named(store, request.name) != before:
                     raise Conflict("the dataset was registered again meanwhile; nothing was removed. Run it again")
@@ -57,7 +58,7 @@ async def compact(call: Call, request: DatasetCompact) -> Json:
                 after = structs.replace(drafted, files=[structs.replace(new, path=old.path) for new, old in pairs])
                 datasets.put(call.change, datasets.DATASETS, after)
                 call.change.put(SWAPS, request.name, Swaps([(new.path, old.path) for new, old in pairs if new != old]))
-                counts = {"rows_removed": removed, "keys_kept_for_holds": len(held)}
+                counts = {"rows_removed": removed, "keys_kept_for_holds": len(tombstoned - dead)}
                 call.change.event("dataset.compacted", "dataset", request.name, counts)
                 await call.commit()
                 await _swap(app)
@@ -68,13 +69,12 @@ async def compact(call: Call, request: DatasetCompact) -> Json:
     return counts
 
 
-def _held_keys(call: Call, tombstoned: list[tuple[str, str]]) -> set[str]:
-    return {key for key, subject in tombstoned if holds.on(call.store, subject)} if holds.active(call.store) else set()
-
-
 async def _swap(app: App) -> None:
     for name, swaps in list(app.store.records.all(SWAPS).items()):
-        await app.workers.run(replace_files, app.store.paths, swaps)
+        try:
+            await app.workers.run(replace_files, app.store.paths, swaps)
+        except Unavailable:  # The worker may have died. Until this is done, a report would call the files edited.
+            await app.workers.run(replace_files, app.store.paths, swaps)
         change = app.store.change()
         change.put(SWAPS, name, None)
         await app.writer.commit(change)
@@ -82,6 +82,16 @@ async def _swap(app: App) -> None:
 
 
 @at_start
+async def _finish_if_possible(app: App) -> None:
+    with suppress(Unavailable):  # A full disk must not stop the start. The swap is tried again.
+        await finish_swaps(app)
+
+
+@in_status
+def _status(app: App) -> Json:
+    return {"unfinished_compactions": len(app.store.records.all(SWAPS))}
+
+
 @every(5)
 async def finish_swaps(app: App) -> None:
     if app.store.records.all(SWAPS) or _drafts(app.store.paths).exists():

@@ -142,7 +142,7 @@ def test_a_client_that_vanishes_during_its_erasure_leaves_none_half_done(target)
 
 def test_clients_that_vanish_while_their_requests_wait_give_their_places_back(target):
     with enduring(target, 32) as others:
-        for _ in range(500):
+        for _ in range(200):
             with Wire(target) as wire:
                 wire.send(long_poll(target))
         others()

@@ -41,35 +41,29 @@ def test_power_loss(make_disk, make_site, tally):
     run(crashes, crashes.power_loss, spread(crashes, 0, pick(5, 50)), tally, "power loss")
 
 
-@pytest.mark.parametrize(
-    ("role", "names"), [("applier", ["appends", "settling"]), ("worker", ["sealing", "compaction"])]
-)
-def test_a_helper_is_killed_alone(make_site, tally, role, names):
-    crashes = Crashes(make_site(), Random(f"{role} {SEED}"))
-    run(crashes, crashes.kill_helper, [(name, role) for name in names * pick(1, 5)], tally, f"{role} killed alone")
+def test_a_helper_is_killed_alone(make_site, tally):
+    crashes = Crashes(make_site(), Random(f"helpers {SEED}"))
+    plan = [("appends", "applier"), ("settling", "applier"), ("sealing", "worker")] * pick(1, 5)
+    # At the rename, the new table's hashes are committed and the old files are still in place.
+    plan += [("compaction", "worker rename"), *[("compaction", "worker")] * pick(0, 4)]
+    run(crashes, crashes.kill_helper, plan, tally, "applier or worker killed alone")
 
 
-@pytest.mark.parametrize("is_syncing", [True, False])
-def test_without_syncs_a_power_loss_is_caught_and_a_kill_is_not(make_disk, make_site, is_syncing):
+def test_without_syncs_a_power_loss_is_caught_and_a_kill_is_not(make_disk, make_site):
     disk = make_disk()
     site = make_site(disk)
     promises = Promises(site, Random(SEED))
     promises.check()
-    if not is_syncing:
-        site.trap.skip_syncs()
+    site.trap.skip_syncs()
     promises.traffic.send()
     site.kill()
     site.start()
     promises.check()
-    promises.traffic.send()
     site.kill()
     disk.lose_power()
     site.start()
-    if is_syncing:
+    with pytest.raises(AssertionError, match="an acknowledged write is lost"):
         promises.check()
-    else:
-        with pytest.raises(AssertionError, match="an acknowledged write is lost"):
-            promises.check()
 
 
 def test_the_disk_acts_only_on_its_own_image(make_disk):

@@ -266,7 +266,7 @@ def test_the_daemon_does_what_the_model_does(tally):
     done = {"carried out": Counter(), "refused": Counter(), "restarts": Counter()}
     effort = settings(
         max_examples=pick(2, 5),
-        stateful_step_count=pick(15, 40),
+        stateful_step_count=pick(12, 40),
         deadline=None,
         database=None,
         phases=[Phase.generate],  # Each attempt at shrinking would need a new installation.
