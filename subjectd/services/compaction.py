@@ -16,7 +16,7 @@ from subjectd.datasets.errors import Unreadable
 from subjectd.formats.canon import Json
 from subjectd.formats.dataset import Dataset
 from subjectd.protocol.datasets import DatasetCompact
-from subjectd.protocol.errors import Conflict, Held, Unavailable, Unavailable
+from subjectd.protocol.errors import Conflict, Held, Unavailable
 from subjectd.services import datasets, holds
 from subjectd.services.app import App, Call, at_start, every, in_status, operation
 from subjectd.store import files
