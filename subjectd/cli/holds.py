@@ -23,6 +23,8 @@ def place(run: Run, **request: str | None) -> None:
     """Hold a subject or a group. Holds with different reasons overlap."""
     result = run.write("legal", "hold.place", **request)
     run.show(result, f"The hold {result['hold_id']} is in force. Subjects under it now: {result['subjects']}.")
+    if not result["subjects"]:
+        output.warn(f"nobody is tagged with {result['group']} yet; check its spelling")
 
 
 @hold.command()

@@ -27,6 +27,10 @@ def impact(run: Run, by: str, **question: str | None) -> None:
     result = run.read("legal", "impact.run", by=names(by), **question)
     run.show(result, lambda: _describe(result))
     left_out = result["left_out"]
+    if result["applicants"] and not result["categories"]:
+        output.warn(
+            f"nobody who was considered has an answer in {result['dataset']}; `subjectd backfill` links its keys"
+        )
     if left_out["unreadable_decisions"]:
         output.warn(
             f"decisions that are erased or cannot be opened, and are not counted: {left_out['unreadable_decisions']}"
@@ -59,5 +63,5 @@ def _table(title: str, figures: dict[str, Any], measure: str) -> None:
         for line in figures["categories"]
     ]
     output.say(f"{title}, by {' and '.join(figures['by'])}")
-    output.table(rows, ("category", "applicants", counted, "rate", "impact_ratio", "adverse", "p"), "No outcomes.")
+    output.table(rows, ("category", "applicants", counted, "rate", "impact_ratio", "adverse", "p"), "No category.")
     output.say(f"Unknown: {figures['unknown']['applicants']}. Four-fifths rule: {_RESULTS[figures['four_fifths']]}.\n")

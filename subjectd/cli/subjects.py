@@ -108,3 +108,6 @@ def resolve(run: Run, candidate_id: str, fields: str, purpose: str) -> None:
     """Print stored fields. The release is recorded in the subject's log."""
     result = run.read("legal", "identity.resolve", candidate_id=candidate_id, purpose=purpose, fields=names(fields))
     run.show(result, lambda: output.pairs({name: result["fields"].get(name) for name in names(fields)}))
+    if "superseded" in result and not run.as_json:
+        output.say("\nReplaced under a hold:")
+        output.table(result["superseded"], ("field", "value", "until"))

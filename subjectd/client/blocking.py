@@ -12,7 +12,7 @@ from subjectd.client.recorder import Recorder
 from subjectd.client.results import Change, Recorded, Redacted, Resolved, Route, Screened
 from subjectd.client.spool import Spool
 from subjectd.client.transport import Transport, encode
-from subjectd.protocol.base import MAX_SUBJECTS
+from subjectd.protocol.base import MAX_ROW_BYTES, MAX_SUBJECTS
 from subjectd.protocol.errors import SubjectdError, Unavailable
 from subjectd.protocol.ids import uuid7
 
@@ -76,10 +76,11 @@ class Client:
         """Report a read of personal data. It neither raises nor hangs: look at what it returns."""
         ids, event_id = _listed(candidate_ids), event_id or uuid7()
         shared = {"kind": kind, "purpose": purpose, "fields": _listed(fields), "trace_id": trace_id, "result": result}
-        parts = []
-        for start in range(0, len(ids), MAX_SUBJECTS):
+        row_bytes = 1024 + len(ascii(shared))  # At least a row's size, with room for a new subject's first.
+        step, parts = max(1, min(MAX_SUBJECTS, MAX_ROW_BYTES // 2 // row_bytes)), []
+        for start in range(0, len(ids), step):
             own = {
-                "candidate_ids": ids[start : start + MAX_SUBJECTS],
+                "candidate_ids": ids[start : start + step],
                 "event_id": f"{event_id}+{start}" if start else event_id,
             }
             parts.append(self._recorder.record(_request("access.record", shared | own)))

@@ -16,6 +16,7 @@ from subjectd.client.results import Recorded
 from subjectd.client.spool import Spool, encrypted
 from subjectd.client.transport import NoAnswer, Transport, encode
 from subjectd.protocol import frames
+from subjectd.protocol.base import MAX_SUBJECTS
 from subjectd.protocol.decisions import DecisionRecord
 from subjectd.protocol.errors import Conflict, Internal, Invalid, SubjectdError, TooLarge, Unavailable
 from subjectd.protocol.subjects import AccessRecord
@@ -24,6 +25,7 @@ log = logging.getLogger("subjectd.client")
 
 # Once the daemon has let a deadline pass, later records wait only this long until it answers again.
 _IMPATIENT_SECONDS = 0.1
+_SECONDS_A_SUBJECT = 0.0005
 _INLINE_REPLAY_SECONDS = 1.0
 _FINAL_REPLAY_SECONDS = 5.0
 _REPLAY_PAUSE_SECONDS = 0.5
@@ -49,7 +51,10 @@ class Recorder:
     def record(self, request: dict[str, Any]) -> Recorded:
         began = time.time()
         try:
-            timeout = min(self._timeout, _IMPATIENT_SECONDS) if self._stuck else self._timeout
+            subjects = len(request.get("candidate_ids") or request.get("subjects") or ())
+            timeout = self._timeout + subjects * _SECONDS_A_SUBJECT
+            if self._stuck:
+                timeout = min(timeout, _IMPATIENT_SECONDS)
             result = self._transport.send(encode(request), timeout)
         except (Unavailable, Internal) as error:
             self._stuck = isinstance(error, NoAnswer)
@@ -95,8 +100,9 @@ class Recorder:
                 self._thread = None
 
     def _keep_replaying(self) -> None:
-        while not self._closed.wait(_REPLAY_PAUSE_SECONDS) and self._behind:
-            self.replay(None)
+        while not self._closed.wait(_REPLAY_PAUSE_SECONDS):
+            if self._behind:
+                self.replay(None)
 
     def replay(self, seconds: float | None) -> int:
         """Send what is in the spool, for at most so long. Returns how many records are still there."""
@@ -119,7 +125,7 @@ class Recorder:
         """Returns whether to go on to the next."""
         try:
             try:
-                self._transport.send(path.read_bytes(), self._timeout + path.stat().st_size / 2**18)
+                self._transport.send(path.read_bytes(), self._timeout + MAX_SUBJECTS * _SECONDS_A_SUBJECT)
             except (Invalid, TooLarge, Conflict) as error:
                 log.error("the daemon refused the spooled record %s, which is kept as .refused: %s", path, error)
                 path.rename(path.with_suffix(".refused"))

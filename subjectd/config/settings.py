@@ -16,7 +16,7 @@ from subjectd.config.operations import Backup, Metrics, Verifier
 from subjectd.config.paths import Paths
 from subjectd.config.section import Section
 from subjectd.config.text import Redacting, Routing, Screening
-from subjectd.protocol.base import Code
+from subjectd.protocol.base import Code, in_plain_words
 from subjectd.protocol.errors import Invalid
 from subjectd.protocol.text import read_text
 
@@ -74,7 +74,7 @@ def load(file: str | Path | None = None) -> Config:
 def _explain(message: str) -> str:
     unknown = re.match(r"Object contains unknown field `(.*?)`(?: - at `\$\.(.*)`)?$", message)
     if unknown is None:
-        return message.replace("`$.", "`")
+        return in_plain_words(message)
     name, table = unknown.groups()
     section = getattr(Settings(), table, None) if table else Settings
     nearest = difflib.get_close_matches(name, getattr(section, "__struct_fields__", ()), n=1)

@@ -12,7 +12,7 @@ import structlog
 from subjectd import services
 from subjectd.protocol import frames
 from subjectd.protocol.admin import Health, Hello
-from subjectd.protocol.base import Request, Write
+from subjectd.protocol.base import Request, Write, in_plain_words
 from subjectd.protocol.errors import Forbidden, Internal, Invalid, SubjectdError, Unavailable
 from subjectd.services import legal_gate, once, tokens
 from subjectd.services.app import REGISTRY, App, Call, Operation, Token
@@ -56,11 +56,11 @@ def _explain(error: Exception, envelope: _Envelope) -> str:
     if message.endswith("`$.op`") and message.startswith("Invalid value"):
         return (
             f"there is no operation {envelope.op}"
-            if re.fullmatch(r"[a-z._]{1,64}", envelope.op)
+            if isinstance(envelope.op, str) and re.fullmatch(r"[a-z._]{1,64}", envelope.op)
             else "no such operation"
         )
     message = re.sub(r"(?s)^Invalid enum value .*( - at `[^`]*`)$", r"Not one of the allowed values\1", message)
-    return message.replace("`$.", "`").replace("\\\\A", "").replace("\\\\Z", "")
+    return in_plain_words(message)
 
 
 def decode(payload: bytes) -> Request:

@@ -32,7 +32,7 @@ def counts(rows: list[Json], summary: list[Json], opened: int) -> Json:
     }
 
 
-def omissions(report: Json, *, outside: int, lost_decisions: int, gaps: list[Json]) -> list[Json]:
+def omissions(report: Json, *, outside: int, lost_decisions: int) -> list[Json]:
     found: list[tuple[str, str]] = []
     chain, window = report["chain_verification"], report["audit_log_window"]
     if not chain["verified"]:
@@ -70,12 +70,14 @@ def omissions(report: Json, *, outside: int, lost_decisions: int, gaps: list[Jso
         found.append(("identity", f"The values of these stored fields are not shown: {', '.join(held)}."))
     if report["identity"].get("problem"):
         found.append(("identity", f"The stored identity is not shown: {report['identity']['problem']}."))
-    for gap in gaps:
+    if late := sorted(
+        str(row["occurred_at"]) for row in window["rows"] + window["parked_rows"] if row.get("occurred_at")
+    ):
         found.append(
             (
                 "gap",
-                f"Known gap: {gap['daemon']} could not reach the daemon between {gap['first']} and {gap['last']}. "
-                "What it spooled in that time was recorded later, with the time at which it occurred.",
+                f"Known gap: {count(len(late), 'row')} reached the daemon late, from the spool of a service that could "
+                f"not reach it. By that service's clock the first occurred at {late[0]} and the last at {late[-1]}.",
             )
         )
     return [{"kind": kind, "text": text} for kind, text in found]

@@ -14,7 +14,7 @@ import msgspec
 from msgspec import Struct
 
 from subjectd.config.paths import LOG_SUFFIX, MANIFEST_SUFFIX, Paths
-from subjectd.evidence import seal_check
+from subjectd.evidence import final_files, seal_check
 from subjectd.evidence.subject import SubjectVerifier
 from subjectd.formats import ledger
 from subjectd.formats.chain import Problem
@@ -114,6 +114,7 @@ def verify(
         progress(verdict.subjects, len(chosen))
     if not subjects:
         verdict.add(verify_ledger(paths, against.closings))
+        verdict.problems += (finding("catalog", None, problem) for problem in final_files.check(paths))
     return verdict
 
 

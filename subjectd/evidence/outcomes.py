@@ -16,7 +16,7 @@ from subjectd.evidence.subject import Checked, SubjectVerifier
 from subjectd.evidence.window import Window
 from subjectd.formats import manifest
 from subjectd.formats.canon import Json
-from subjectd.formats.dataset import Dataset
+from subjectd.formats.dataset import Dataset, links_of
 from subjectd.protocol.errors import Conflict, Invalid
 from subjectd.store.keys import Keys
 from subjectd.store.reader import Reader
@@ -112,5 +112,5 @@ def _asked_for(question: Question, checked: Checked) -> list[tuple[int, Json]]:
 
 def _linked_keys(checked: Checked, dataset: Dataset) -> list[str]:
     document = msgspec.json.decode(checked.body or b"{}")
-    links = [] if document.get("status") == "erased" else document.get("datasets") or []
+    links = [] if document.get("status") == "erased" else links_of(document, [dataset])
     return [str(link["key_value"]) for link in links if link["name"] == dataset.name]

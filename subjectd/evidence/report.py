@@ -13,7 +13,7 @@ from subjectd.evidence.window import Window
 from subjectd.formats import manifest, signing
 from subjectd.formats.canon import Json
 from subjectd.formats.chain import Authentic, Problem
-from subjectd.formats.dataset import Dataset, View
+from subjectd.formats.dataset import Dataset, View, links_of
 from subjectd.formats.seal import Log
 from subjectd.store import seals
 from subjectd.store.reader import Reader
@@ -33,7 +33,7 @@ class Order:
     views: dict[str, View]
     identity: Json
     erasures: list[Json]
-    gaps: list[Json]
+    tombstoned: set[tuple[str, str]]  # The dataset and key of each link whose rows are erased.
     appendix: Json
     pdf: bool
 
@@ -117,7 +117,6 @@ def _content(notary: Notary, order: Order, checked: Checked, document: Json | No
         report,
         outside=len(checked.rows) + len(checked.parked) - len(shown),
         lost_decisions=len(opened.lost),
-        gaps=_own_gaps(order.gaps, shown),
     )
     report["completeness_attestation"] = attestation.attest(report)
     return report, {number for number, _ in rows}, [stub["row"] for stub in opened.lost]
@@ -128,20 +127,9 @@ def _inside(window: Window, rows: list[Authentic]) -> Numbered:
     return [(number, row) for number, row in parsed if window.holds(row["ts"], row.get("occurred_at"))]
 
 
-def _own_gaps(gaps: list[Json], rows: list[Json]) -> list[Json]:
-    """One gap for each service that touched this subject. Those of others are not about this person."""
-    services = {str(decisions.accessor(row).get("daemon")) for row in rows}
-    merged: dict[str, Json] = {}
-    for gap in gaps:
-        if gap["daemon"] in services:
-            known = merged.setdefault(gap["daemon"], dict(gap))
-            known.update(first=min(known["first"], gap["first"]), last=max(known["last"], gap["last"]))
-    return list(merged.values())
-
-
 def _datasets(notary: Notary, order: Order, document: Json) -> Json:
     keys: dict[str, list[Json]] = {}
-    for link in document.get("datasets") or ():
+    for link in links_of(document, order.datasets.values()) if document else ():
         keys.setdefault(link["name"], []).append(link)
     return {name: _dataset(notary, order, document, name, links) for name, links in keys.items()}
 
@@ -152,7 +140,8 @@ def _dataset(notary: Notary, order: Order, document: Json, name: str, links: lis
         return {**empty, "status": status, "problem": problem}
 
     dataset = order.datasets.get(name)
-    if document.get("status") == "erased":
+    links = [link for link in links if (name, str(link["key_value"])) not in order.tombstoned]
+    if document.get("status") == "erased" or not links:
         return {**unknown("erased", "they were erased"), "row_present": False, "row_count": 0}
     if order.granted_datasets is not None and name not in order.granted_datasets:
         return unknown("not_granted", "the grant does not cover them")

@@ -78,7 +78,7 @@ class SubjectVerifier:
         problems = checked.problems
         if stored.head is None:
             on_disk = stored.log is not None or stored.manifest is not None or stored.error
-            detail = "its files are in the catalog, but the daemon never wrote them" if on_disk else "no such subject"
+            detail = "the daemon never wrote its files; see `subjectd adopt`" if on_disk else "no such subject"
             return Checked(stored.subject, None, None, problems=[Problem(None, "unknown_subject", detail)])
         if stored.error:
             problems.append(Problem(None, "unreadable", f"a file cannot be read: {stored.error}"))

@@ -41,10 +41,6 @@ class Window:
             return True
         return (self.start is None or self.start <= moment) and (self.end is None or moment <= self.end)
 
-    def overlaps(self, first: str, last: str) -> bool:
-        starts_later = self.end is not None and times.parse(first) > self.end
-        return not starts_later and (self.start is None or times.parse(last) >= self.start)
-
     def as_json(self) -> dict[str, str | None]:
         ends = {"from": self.start, "to": self.end}
         return {name: times.stamp(moment) if moment else None for name, moment in ends.items()}

@@ -2,11 +2,14 @@
 
 import hashlib
 import hmac
+import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
+
+from subjectd.formats.canon import Json
 
 Width = Annotated[int, Meta(ge=0, le=64)]
 
@@ -77,4 +80,18 @@ def namesakes(dataset: Dataset, registered: Iterable[Dataset]) -> list[str]:
         if other.name != dataset.name
         and (other.key_column.casefold(), other.hashed_keys) == (dataset.key_column.casefold(), dataset.hashed_keys)
         and origins(other) & origins(dataset)
+    ]
+
+
+def links_of(manifest: Json, datasets: Iterable[Dataset]) -> list[Json]:
+    """A subject's links: those in the manifest, and one to each table that is keyed by subjects' ids as they are."""
+    links = list(manifest.get("datasets") or ())
+    named = {link["name"] for link in links}
+    return links + [
+        {"name": dataset.name, "key_column": dataset.key_column, "key_value": manifest["candidate_id"]}
+        for dataset in datasets
+        if dataset.id_prefix is None
+        and not dataset.hashed_keys
+        and dataset.name not in named
+        and re.sub("[^a-z]", "", dataset.key_column.lower()) in ("candidateid", "subjectid")
     ]

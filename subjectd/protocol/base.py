@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 from subjectd.protocol.errors import TooLarge
 
 MAX_SUBJECTS = 10_000
+MAX_ROW_BYTES = 64 * 1024 * 1024  # Of all the rows that one request writes.
 
 ID_PATTERN = r"\A[A-Za-z0-9][A-Za-z0-9._-]{0,127}\Z"
 CODE_PATTERN = r"\A[A-Za-z0-9._:-]{1,128}\Z"
@@ -39,6 +40,19 @@ class Write(Request, kw_only=True):
     """A request that is stored once for each `event_id`."""
 
     event_id: Annotated[str, Meta(min_length=1, max_length=128)] | None = None
+
+
+_IN_WORDS = {
+    ID_PATTERN: "an id: up to 128 letters, digits, dots, dashes and underscores, the first a letter or digit",
+    CODE_PATTERN: "a code: up to 128 letters, digits, dots, colons, dashes and underscores, with no spaces",
+}
+
+
+def in_plain_words(message: str) -> str:
+    """msgspec's account of a value that does not fit, for someone who does not read regular expressions."""
+    for pattern, words in _IN_WORDS.items():
+        message = message.replace(f"`str` matching regex {pattern!r}", words)
+    return message.replace("`$.", "`").replace("\\\\A", "").replace("\\\\Z", "")
 
 
 def limit_subjects(subjects: Sized) -> None:

@@ -20,6 +20,7 @@ from subjectd.formats import kinds, times
 from subjectd.formats.canon import Json
 from subjectd.formats.chain import ChainChecker, Problem
 from subjectd.formats.erasure import Intent
+from subjectd.formats.manifest import log_path
 from subjectd.protocol.base import CODE_PATTERN
 from subjectd.protocol.errors import Conflict
 from subjectd.protocol.ids import uuid7
@@ -122,6 +123,10 @@ def _take_over(store: Store, accepted: dict[str, foreign.Foreign]) -> None:
     change, hold_ids = store.change(), set(store.records.all(holds.HOLDS))
     for subject, it in accepted.items():
         row = change.row(kinds.ADOPTED, "adopt", detail={"rows": it.head.rows})
+        if str(it.manifest.get("audit_log_path")).startswith("/"):  # No machine's path may reach a report.
+            it.manifest["audit_log_path"] = log_path(subject)
+        if it.manifest.get("status") == "withdrawn":  # Where status and consent disagree, the stricter one holds.
+            manifests.consent(it.manifest, "general_pii")["status"] = "withdrawn"
         change.save(it.manifest, row, prefix=None if it.head.rows else "")
         if store.records.get(QUARANTINES, subject):
             _lift(change, subject)

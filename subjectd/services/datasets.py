@@ -6,7 +6,7 @@ from typing import TypeVar
 import msgspec
 
 from subjectd.formats.canon import Json, canon
-from subjectd.formats.dataset import Dataset, View, hashed_link
+from subjectd.formats.dataset import Dataset, View, hashed_link, links_of
 from subjectd.protocol.base import ID_PATTERN
 from subjectd.protocol.datasets import DatasetList, DatasetTombstones
 from subjectd.protocol.errors import Erased, Invalid, NotFound
@@ -32,7 +32,8 @@ def named(store: Store, name: str) -> Dataset:
 
 def put(change: Change, kind: Kind[Record], record: Record) -> None:
     change.put(kind, record.name, record)
-    change.write_file(f"{kind.name}s/{record.name}.json", msgspec.json.format(msgspec.json.encode(record)) + b"\n")
+    content = msgspec.json.format(msgspec.json.encode(record)) + b"\n"
+    change.write_file(f"{kind.name}s/{record.name}.json", content, final=False)
 
 
 def is_tombstoned(store: Store, dataset: str, key: str) -> bool:
@@ -52,14 +53,18 @@ def erased_as(store: Store, datasets: list[str], key: str) -> str | None:
 def link(store: Store, manifest: Json, dataset: Dataset, key: str) -> bool:
     """Link a manifest to a dataset's key and name the dataset's views in it. Returns whether it changed."""
     entry = {"name": dataset.name, "key_column": dataset.key_column, "key_value": key}
-    links, views = manifest.get("datasets") or [], manifest.get("safe_views") or []
+    known, views = manifest.get("datasets") or [], manifest.get("safe_views") or []
     added = [] if is_linked(manifest, dataset.name, key) else [entry]
     shown = [
         v.name for v in store.records.all(VIEWS).values() if v.base_dataset == dataset.name and v.name not in views
     ]
-    manifest["datasets"], manifest["safe_views"] = links + added, views + sorted(shown)
+    manifest["datasets"], manifest["safe_views"] = known + added, views + sorted(shown)
     manifest.pop("orphaned_at", None)
     return bool(added or shown)
+
+
+def links(store: Store, manifest: Json) -> list[Json]:
+    return links_of(manifest, store.records.all(DATASETS).values())
 
 
 def is_linked(manifest: Json, dataset: str, key: str) -> bool:

@@ -9,6 +9,7 @@ The store and the keyring each know the erasures, so that restoring an older cop
 
 import hashlib
 import sqlite3
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
 
@@ -20,7 +21,7 @@ from subjectd.formats.canon import Json, canon
 from subjectd.formats.erasure import KEY_SCOPES, Intent
 from subjectd.protocol.errors import Held, SubjectdError, Unavailable
 from subjectd.protocol.ids import uuid7
-from subjectd.protocol.lifecycle import ErasurePreview, ErasureScope, SubjectErase
+from subjectd.protocol.lifecycle import ErasurePreview, SubjectErase
 from subjectd.services import datasets, holds, manifests, privacy_events, receipts
 from subjectd.services.app import App, Call, at_start, every, in_status, operation
 from subjectd.store import files
@@ -56,7 +57,7 @@ def preview(call: Call, request: ErasurePreview) -> Json:
 async def erase(call: Call, request: SubjectErase) -> Json:
     subject = request.candidate_id
     try:
-        return await run(call, subject, request.scope, request.reason)
+        return await run(call, subject, request.reason, lambda manifest: request.scope)
     except Held as error:
         privacy_events.add(
             call.change, privacy_events.JOB_FAILED, "erasure", subject, error=error.code, reason=request.reason
@@ -64,15 +65,21 @@ async def erase(call: Call, request: SubjectErase) -> Json:
         call.refuse(error)
 
 
-async def run(call: Call, subject: str, scope: ErasureScope, reason: str, *, by_review: bool = False) -> Json:
-    """Erase, and return the receipt. Where it is done already, return the earlier one."""
+async def run(
+    call: Call, subject: str, reason: str, scope_for: Callable[[Json], str], *, by_review: bool = False
+) -> Json:
+    """Erase, and return the receipt. Where it is done already, return the earlier one.
+
+    `scope_for` decides from the manifest as it is once nothing else can change it, and may refuse.
+    """
     app, store = call.app, call.store
     async with app.locks.hold(holds.DESTRUCTION):
         manifest = manifests.despite_damage(store, subject)
+        scope = scope_for(manifest)
         intent = _covering(store, manifest, scope)
         if intent is None:
             holds.refuse_if_held(store, subject)
-            links = [(it["name"], it["key_column"], str(it["key_value"])) for it in manifest.get("datasets") or ()]
+            links = [(it["name"], it["key_column"], str(it["key_value"])) for it in datasets.links(store, manifest)]
             generation, change = (manifest.get("erasure_generation") or 0) + 1, call.change
             links = [] if scope == "biometric" else links
             intent = Intent(
@@ -174,7 +181,8 @@ async def reconcile(app: App) -> None:
         _begin(change, manifest or manifests.new(subject, times.parse(intent.at), app.settings.retention), intent)
         store.stage(change)
     await app.writer.commit()
-    if behind := known - (listed.keys() & store.keyring.erasures()):
+    unfinished = {intent.job_id for intent in _intents(store, "receipt IS NULL")}
+    if behind := known - unfinished - (listed.keys() & store.keyring.erasures()):
         _destroy(app, [intent for job in behind for intent in _intents(store, "job = ?", job)])
     with suppress(Unavailable):
         await finish_open(app)

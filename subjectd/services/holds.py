@@ -7,7 +7,7 @@ from subjectd.formats.canon import Json
 from subjectd.protocol.errors import Conflict, Held, NotFound
 from subjectd.protocol.ids import uuid7
 from subjectd.protocol.lifecycle import HoldLift, HoldList, HoldPlace, HoldRequest
-from subjectd.services import manifests
+from subjectd.services import datasets, manifests
 from subjectd.services.app import App, Call, in_status, operation
 from subjectd.store.change import Change
 from subjectd.store.records import Kind
@@ -51,6 +51,17 @@ def on(store: Store, subject: str) -> list[Hold]:
     holds = active(store)
     groups = groups_of(store, subject) if any(hold.group for hold in holds) else []
     return [hold for hold in holds if hold.candidate_id == subject or hold.group in groups]
+
+
+def held_keys(store: Store, dataset: str) -> set[str]:
+    """The keys of a dataset that belong to a held subject, by a link or by a tombstone."""
+    subjects = set()
+    for hold in active(store):
+        members = store.db.execute("SELECT subject FROM members WHERE name = ?", (hold.group,))
+        subjects |= {hold.candidate_id} if hold.candidate_id else {subject for (subject,) in members}
+    links = (link for subject in subjects for link in datasets.links(store, store.stored_manifest(subject)))
+    linked = {str(link["key_value"]) for link in links if link["name"] == dataset}
+    return linked | {key for key, subject in datasets.tombstoned(store, dataset) if subject in subjects}
 
 
 def refuse_if_held(store: Store, subject: str) -> None:

@@ -43,7 +43,10 @@ def resolve(call: Call, request: IdentityResolve) -> Json:
         deny(call, error, [subject], kinds.RESOLVE, request.purpose, fields, request.trace_id)
     detail = {"purpose_version": purpose.version}
     change.append(subject, change.row(kinds.RESOLVE, purpose.name, fields, trace_id=request.trace_id, detail=detail))
-    return {"fields": values, "erasure_generation": manifest.get("erasure_generation") or 0}
+    result = {"fields": values, "erasure_generation": manifest.get("erasure_generation") or 0}
+    if call.token.tier == "legal" and (earlier := vault.superseded(call.store, subject, fields)):
+        result["superseded"] = earlier
+    return result
 
 
 def deny(

@@ -17,7 +17,7 @@ KEPT_FOR = timedelta(days=7)
 # What tells one write from another. No personal value is among these, so their hash outlives an erasure harmlessly.
 _TELLING = (
     *("candidate_id", "candidate_ids", "kind", "purpose", "trace_id", "result", "scope", "status"),
-    *("decision_kind", "group", "event_type", "resource_id", "name"),
+    *("decision_kind", "group", "event_type", "resource_id", "name", "model", "metadata"),
 )
 _telling: dict[type, list[str]] = {}
 
@@ -32,7 +32,9 @@ def _digest(request: Request) -> bytes:
     if kind not in _telling:
         _telling[kind] = [name for name in _TELLING if name in kind.__struct_fields__]
     values = [kind.__struct_config__.tag, *(getattr(request, name) or None for name in _telling[kind])]
-    return hashlib.blake2b(msgspec.json.encode(values), digest_size=8).digest()
+    values += sorted(getattr(request, "fields", ()))  # The names only.
+    values += (part.candidate_id for part in getattr(request, "subjects", ()))
+    return hashlib.blake2b(msgspec.json.encode(values, order="sorted"), digest_size=8).digest()
 
 
 def recall(store: Store, token: str, request: Request) -> msgspec.Raw | None:

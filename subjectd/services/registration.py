@@ -18,7 +18,6 @@ from subjectd.protocol.errors import Conflict, Held, Invalid
 from subjectd.services import compaction, holds
 from subjectd.services.app import App, Call, operation
 from subjectd.services.datasets import DATASETS, VIEWS, Record, named, put
-from subjectd.store.store import Store
 
 
 def _record(value: Any, kind: type[Record]) -> Record:
@@ -51,7 +50,7 @@ async def register_dataset(call: Call, request: DatasetRegister) -> Json:
         if known and (known.key_column, known.hashed_keys) != (dataset.key_column, dataset.hashed_keys):
             raise Conflict(f"{dataset.name} is registered with the key column {known.key_column}, keyed another way")
         # Replacing the files destroys the old rows, which a hold forbids like any other destruction.
-        if known and known.files != dataset.files and (held := _held_keys(store, dataset.name)):
+        if known and known.files != dataset.files and (held := holds.held_keys(store, dataset.name)):
             await app.workers.run(refuse_loss, store.paths.data_dir, known, dataset, held)
         if known != dataset:
             put(call.change, DATASETS, dataset)
@@ -61,15 +60,6 @@ async def register_dataset(call: Call, request: DatasetRegister) -> Json:
         await _tidy(app, dataset.name)
     await app.writer.flush()
     return {"name": dataset.name}
-
-
-def _held_keys(store: Store, dataset: str) -> set[str]:
-    subjects = set()
-    for hold in holds.active(store):
-        members = store.db.execute("SELECT subject FROM members WHERE name = ?", (hold.group,))
-        subjects |= {hold.candidate_id} if hold.candidate_id else {subject for (subject,) in members}
-    links = (link for subject in subjects for link in store.stored_manifest(subject).get("datasets") or ())
-    return {str(link["key_value"]) for link in links if link["name"] == dataset}
 
 
 def refuse_loss(data_dir: Path, old: Dataset, new: Dataset, held: set[str]) -> None:

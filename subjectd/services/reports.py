@@ -2,8 +2,6 @@
 
 import hashlib
 
-from msgspec import structs
-
 from subjectd.evidence import report
 from subjectd.evidence.window import Window
 from subjectd.formats import kinds
@@ -11,7 +9,7 @@ from subjectd.formats.canon import Json
 from subjectd.protocol.errors import SubjectdError, Tampered
 from subjectd.protocol.ids import uuid7
 from subjectd.protocol.subjects import ReportCreate
-from subjectd.services import access, datasets, erasure, impact, manifests, privacy_events, seals, vault
+from subjectd.services import datasets, erasure, impact, manifests, privacy_events, seals, vault
 from subjectd.services.app import Call, operation
 from subjectd.services.compaction import DATASET_FILES
 from subjectd.services.holds import DESTRUCTION
@@ -41,8 +39,8 @@ async def _build(call: Call, request: ReportCreate, window: Window, job: str) ->
     scope, identity = call.token.grant.scope if call.token.grant else None, _identity(call, subject)
     if scope and identity["name"] and "name" not in scope.fields:
         identity |= {"name": None, "problem": "the grant does not cover the name"}
-    linked = {link["name"] for link in manifest.get("datasets") or ()}
-    shown = {name for name in linked if scope is None or _field(name) in scope.fields}
+    linked = {(link["name"], str(link["key_value"])) for link in datasets.links(store, manifest)}
+    shown = {name for name, _ in linked if scope is None or _field(name) in scope.fields}
     fields = ["name"] if identity["name"] else []
     if not manifests.is_erased(manifest):
         fields += sorted(map(_field, shown))
@@ -63,11 +61,7 @@ async def _build(call: Call, request: ReportCreate, window: Window, job: str) ->
             {name: getattr(intent, name) for name in ("job_id", "scope", "reason", "at", "generation")}
             for intent in erasure.of(store, subject)
         ],
-        gaps=[
-            structs.asdict(gap)
-            for gap in store.records.all(access.GAPS).values()
-            if window.overlaps(gap.first, gap.last)
-        ],
+        tombstoned={(name, key) for name, key in linked if datasets.is_tombstoned(store, name, key)},
         appendix=appendix,
         pdf=request.pdf,
     )

@@ -4,7 +4,7 @@ from msgspec import structs
 
 from subjectd.formats.canon import Json
 from subjectd.protocol.errors import Conflict, Held
-from subjectd.protocol.lifecycle import ErasureScope, ReviewApprove, ReviewList
+from subjectd.protocol.lifecycle import ReviewApprove, ReviewList
 from subjectd.services import access, erasure, holds, manifests, privacy_events, subjects
 from subjectd.services.app import Call, operation
 
@@ -45,13 +45,21 @@ async def list_marked(call: Call, request: ReviewList) -> Json:
 @operation(ReviewApprove, ["legal"])
 async def approve(call: Call, request: ReviewApprove) -> Json:
     subject = request.candidate_id
-    manifest = manifests.despite_damage(call.store, subject)
-    why = reasons(manifest)
-    if not why and not manifests.is_erased(manifest):
+
+    def due(manifest: Json) -> str:
+        why = [] if manifests.is_erased(manifest) else reasons(manifest)
+        if why:
+            only_biometric = all(reason.startswith("biometric") for reason in why)
+            if only_biometric and request.scope not in (None, "biometric"):
+                raise Conflict(f"only the biometric data of {subject} is due; `subjectd erase` erases on request")
+            return request.scope or ("biometric" if only_biometric else "all")
+        earlier = erasure.of(call.store, subject)
+        if earlier and earlier[-1].by_review and manifests.is_erased(manifest):
+            return earlier[-1].scope  # The approval is being repeated, and must not erase more than it did.
         raise Conflict(f"{subject} is not marked for review; `subjectd erase` erases on request")
-    due: ErasureScope = "biometric" if why and all(reason.startswith("biometric") for reason in why) else "all"
+
     try:
-        return await erasure.run(call, subject, request.scope or due, request.reason, by_review=True)
+        return await erasure.run(call, subject, request.reason, due, by_review=True)
     except Held as error:
         privacy_events.add(call.change, privacy_events.RETENTION_FAILED, "retention_review", subject, error=error.code)
         call.refuse(error)

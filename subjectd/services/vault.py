@@ -10,13 +10,14 @@ import msgspec
 from subjectd.formats import kinds, sealed
 from subjectd.formats.canon import Json
 from subjectd.protocol.errors import ConsentError, Tampered, TooLarge
-from subjectd.services import manifests
+from subjectd.services import holds, manifests
 from subjectd.services.app import App, Call
 from subjectd.store.store import Store
 from subjectd.text.screen import key_words
 
 SCOPES = ("identity", "biometric")
 MAX_BYTES = 4 * 1024 * 1024
+_SUPERSEDED = ""  # No field can have this name.
 
 FieldClass = Literal["ordinary", "health", "biometric"]
 
@@ -54,6 +55,18 @@ def check_consent(manifest: Json, needed: Collection[FieldClass], now: datetime)
 
 
 def open_scope(store: Store, subject: str, scope: str) -> Json:
+    fields = _open_box(store, subject, scope)
+    fields.pop(_SUPERSEDED, None)
+    return fields
+
+
+def superseded(store: Store, subject: str, names: Collection[str]) -> list[Json]:
+    """The values of these fields that were replaced or removed while the subject was under a hold."""
+    kept = (value for scope in SCOPES for value in _open_box(store, subject, scope).get(_SUPERSEDED, ()))
+    return [value for value in kept if value["field"] in names]
+
+
+def _open_box(store: Store, subject: str, scope: str) -> Json:
     found = store.db.execute("SELECT box FROM identity WHERE subject = ? AND scope = ?", (subject, scope)).fetchone()
     if found is None:
         return {}
@@ -82,13 +95,18 @@ def write(call: Call, manifest: Json, fields: Json) -> bool:
     check_consent(manifest, classes(call.app, fields) - {"health"}, call.change.now)
     updates = {}
     for scope in SCOPES:
-        before = open_scope(call.store, subject, scope)
+        before = _open_box(call.store, subject, scope)
         own = {
             name: value for name, value in fields.items() if (classify(name) == "biometric") == (scope == "biometric")
         }
         after = {name: value for name, value in before.items() if name not in fields}
         after |= {name: value for name, value in own.items() if value is not None}
         if after != before:
+            lost = [name for name in fields if name in before and before[name] != fields[name]]
+            # Refusing would tell a service of the hold, so the old values are kept for counsel instead.
+            if lost and holds.on(call.store, subject):
+                kept = [{"field": name, "value": before[name], "until": call.change.stamp} for name in lost]
+                after[_SUPERSEDED] = [*before.get(_SUPERSEDED, ()), *kept]
             updates[scope] = msgspec.json.encode(after)
             if len(updates[scope]) > MAX_BYTES:
                 raise TooLarge(f"a subject's {scope} fields may take {MAX_BYTES >> 20} MiB in all")

@@ -76,7 +76,7 @@ class CatalogWriter:
             if size != append.offset and not (self.recovering and size > append.offset):
                 raise Damage(f"the log has {size} bytes where {append.offset} were written")
             if self.recovering:
-                if append.offset and os.pread(fd, 1, append.offset - 1) != b"\n":
+                if not _ends_a_line(fd, append.offset):
                     raise Damage("the log was edited before its settled end")
                 self._cut_tail(fd, append.subject + LOG_SUFFIX, append.offset, append.lines)
             files.write_at(fd, append.lines, append.offset)
@@ -120,15 +120,20 @@ class CatalogWriter:
         """
         fd = os.open(self._paths.ledger / name, _OPEN | os.O_CREAT, 0o600)
         try:
-            if self.recovering:
+            if self.recovering and _ends_a_line(fd, offset):
                 self._cut_tail(fd, f"ledger-{name}", offset, lines)
             size = os.lseek(fd, 0, os.SEEK_END)
-            if size and os.pread(fd, 1, size - 1) != b"\n":
+            intact = size == offset and _ends_a_line(fd, size)
+            if not _ends_a_line(fd, size):
                 lines = b"\n" + lines
             files.write_at(fd, lines, size)
-            return size + len(lines), size == offset
+            return size + len(lines), intact
         finally:
             os.close(fd)
+
+
+def _ends_a_line(fd: int, offset: int) -> bool:
+    return not offset or os.pread(fd, 1, offset - 1) == b"\n"
 
 
 def _read(fd: int, offset: int = 0) -> bytes:

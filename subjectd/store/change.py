@@ -1,5 +1,6 @@
 """A change: the rows, manifests, events and records of one request, which happen together or not at all."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any, Literal, TypeVar
@@ -10,6 +11,7 @@ from subjectd.formats import manifest as manifests
 from subjectd.formats import times
 from subjectd.formats.canon import Json, canon
 from subjectd.formats.rows import Accessor, Head, Row, Signer, advance
+from subjectd.protocol.base import MAX_ROW_BYTES
 from subjectd.protocol.errors import TooLarge
 from subjectd.protocol.ids import uuid7
 from subjectd.store.outbox import Append, Entry
@@ -20,7 +22,7 @@ T = TypeVar("T")
 # The lowest tier that may read a ledger event.
 Audience = Literal["service", "admin", "legal"]
 
-MAX_BYTES = 64 * 1024 * 1024
+FINAL_FILES = Kind("file", str)  # The SHA-256 of each.
 _NO_ROWS = Head()
 
 
@@ -78,8 +80,8 @@ class Change:
         head = head or self.head(subject) or _NO_ROWS
         line, self.heads[subject] = self._signer.chain(row, subject, head, self.stamp, prefix)
         self._size += len(line)
-        if self._size > MAX_BYTES:
-            raise TooLarge(f"the request would write more than {MAX_BYTES >> 20} MiB of rows; send it in parts")
+        if self._size > MAX_ROW_BYTES:
+            raise TooLarge(f"the request would write more than {MAX_ROW_BYTES >> 20} MiB of rows; send it in parts")
         append = Append(subject, head.size, line)
         self.entry.appends.append(append)
         return append
@@ -135,6 +137,8 @@ class Change:
     def execute(self, statement: str, *values: Any) -> None:
         self.statements.append((statement, values))
 
-    def write_file(self, name: str, content: bytes) -> None:
-        """Write a whole file under the catalog."""
+    def write_file(self, name: str, content: bytes, *, final: bool = True) -> None:
+        """Write a whole file under the catalog. One that is `final` never changes, and `verify` checks that."""
         self.entry.files.append((name, content))
+        if final:
+            self.put(FINAL_FILES, name, hashlib.sha256(content).hexdigest())

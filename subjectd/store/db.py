@@ -48,8 +48,6 @@ CREATE TABLE manifests (id TEXT NOT NULL UNIQUE, body TEXT NOT NULL);
 CREATE TABLE frozen (id TEXT PRIMARY KEY, body BLOB NOT NULL) WITHOUT ROWID;
 """
 
-_MEND = "restore a backup, or stop the daemon and run `subjectd rebuild`"
-
 
 def connect(path: Path, schema: str | None = None) -> sqlite3.Connection:
     """Open for writing, with every commit synced. With `schema`, create the file if it is missing."""
@@ -99,7 +97,7 @@ def _versioned(db: sqlite3.Connection, path: Path) -> sqlite3.Connection:
             f"{path} was written by a newer subjectd (format {version}; this one reads {FORMAT_VERSION}). "
             "Upgrade subjectd"
         )
-    raise Tampered(f"{path} is empty or not subjectd's; {_MEND}")
+    raise Tampered(f"{path} is empty or not subjectd's; {_mend(path)}")
 
 
 @contextmanager
@@ -109,10 +107,15 @@ def _naming(path: Path) -> Iterator[None]:
         yield
     except sqlite3.DatabaseError as error:
         if not path.exists():
-            raise Tampered(f"{path} is missing; {_MEND}") from None
+            raise Tampered(f"{path} is missing; {_mend(path)}") from None
         if is_corruption(error):
-            raise Tampered(f"{path} is damaged ({error}); {_MEND}") from None
+            raise Tampered(f"{path} is damaged ({error}); {_mend(path)}") from None
         raise
+
+
+def _mend(path: Path) -> str:
+    # Signed checkpoints cannot be made again from the logs.
+    return "restore a backup" + ("" if path.name == "seals.db" else ", or stop the daemon and run `subjectd rebuild`")
 
 
 def is_corruption(error: sqlite3.Error) -> bool:

@@ -1,7 +1,7 @@
 """Removes the other subjects of a decision from one subject's part of it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from subjectd.text.fold import Folded, fold
@@ -11,11 +11,17 @@ PLACEHOLDER = "[OTHER-SUBJECT]"
 
 _RUN = re.compile("[a-z0-9]+")
 _RUN_END = re.compile("(?<=[a-z0-9])(?![a-z0-9])")
+_CONTACT = re.compile(r"(?<![\w.+-])[\w.+-]++@[\w-]++(?:\.[\w-]++)++|(?<!\d)\+?\(?\d(?:[ ().-]{0,2}\d){6,14}")
 _DECIMAL_POINT = re.compile(r"\d\.\d")
 
 
 class Scrubber:
-    def __init__(self, names: dict[str, list[str]]) -> None:
+    def __init__(self, names: dict[str, list[str]], contacts: Mapping[str, list[str]] | None = None) -> None:
+        """`contacts` are each subject's e-mail addresses, phone numbers and SSNs."""
+        self._contacts: dict[str, set[str]] = {}
+        for candidate_id, values in (contacts or {}).items():
+            for key in filter(None, map(_contact_key, values)):
+                self._contacts.setdefault(key, set()).add(candidate_id)
         self._names = Names(names)
         self._exact_ids = set(names)
         self._ids = {_id_key(candidate_id) for candidate_id in names}
@@ -26,7 +32,7 @@ class Scrubber:
         self._id_lengths = {head: sorted(sizes, reverse=True) for head, sizes in lengths.items()}
 
     def scrub(self, own_id: str, value: Any) -> tuple[Any, list[tuple[str, str]]]:
-        """A scrubbed copy, and the (JSON pointer into the copy, "id" or "name") of each place that was changed."""
+        """A scrubbed copy, and the (JSON pointer into the copy, kind) of each place that was changed."""
         removed: list[tuple[str, str]] = []
         return self._copy(own_id, value, "", removed), list(dict.fromkeys(removed))
 
@@ -56,6 +62,9 @@ class Scrubber:
         folded = Folded(text)
         spans = [(start, end, "id", self._is_own(own_id, folded, start, end)) for start, end in self._find_ids(folded)]
         spans += [(m.start, m.end, "name", own_id in self._names.owners(folded, m)) for m in self._names.find(folded)]
+        for match in _CONTACT.finditer(folded.text) if self._contacts else ():
+            if owners := self._contacts.get(_contact_key(match[0])):
+                spans.append((*match.span(), "contact", own_id in owners))
         pieces, kinds, copied, own_until = [], [], 0, 0
         for start, end, kind, own in sorted(spans, key=lambda span: (span[0], -span[1], span[2])):
             start, end = folded.locate(start, end)
@@ -83,6 +92,14 @@ class Scrubber:
         # Two subjects' ids may differ in case alone.
         spelt = folded.original(start, end)
         return spelt == own_id or (spelt not in self._exact_ids and folded.text[start:end] == _id_key(own_id))
+
+
+def _contact_key(value: str) -> str:
+    """Numbers are compared by their last nine digits, which leaves out country codes and trunk prefixes."""
+    if "@" in value:
+        return fold(value).strip()
+    digits = re.sub(r"\D", "", value)
+    return digits[-9:] if len(digits) >= 7 else ""
 
 
 def _id_key(candidate_id: str) -> str:

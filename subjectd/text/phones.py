@@ -1,6 +1,7 @@
 """Whether a run of digits is a phone number. The less it looks like one, the more its context has to say so."""
 
 import re
+from itertools import pairwise
 
 import phonenumbers
 
@@ -21,7 +22,8 @@ _VERSION = re.compile(r"[1-9]\d?\.\d(?:\.\d+)+")
 _UNIX_TIME = re.compile(r"1\d{9}")
 _AMOUNTS = re.compile(r"(?:\d+ )*[1-9]\d*\.\d\d?(?:[ /-]{1,3}\d+(?:\.\d\d?)?)+")
 _SSN_NEVER_ISSUED = re.compile(r"\d{3}-\d\d-\d{4}")
-_OTHER_SHAPES = (_ZIP_PLUS_FOUR, _HOURS, _VERSION, _AMOUNTS, _SSN_NEVER_ISSUED)
+_SPACED_DATE = re.compile(r"[0-3]\d [0-3]\d (?:19|20)\d\d|(?:19|20)\d\d (?:0\d|1[0-2]) [0-3]\d")
+_OTHER_SHAPES = (_SPACED_DATE, _ZIP_PLUS_FOUR, _HOURS, _VERSION, _AMOUNTS, _SSN_NEVER_ISSUED)
 _STREET = re.compile(
     r" (?:[\w.'-]{1,20} ){0,3}(?:street|st|road|rd|avenue|ave|lane|drive|way|boulevard|blvd|rue|suite|apt)\b"
 )
@@ -64,7 +66,9 @@ def is_phone(text: str, start: int, end: int, cue: Cue, *, extension: bool) -> b
 
 
 def _is_quantity(number: str, groups: list[str]) -> bool:
-    """A large amount, a list of years, or a range between round numbers."""
+    """A large amount, a list of years, a range between round numbers, or numbers that count up."""
+    if len(groups) > 3 and all(int(after) - int(before) == 1 for before, after in pairwise(groups)):
+        return True
     if _THOUSANDS.fullmatch(number) or all(_YEAR.fullmatch(group) for group in groups):
         return True
     is_range = len(groups) == 2 and groups[0].endswith("0") and groups[1].endswith(("00", "50"))

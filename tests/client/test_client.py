@@ -156,3 +156,29 @@ def test_the_async_client_has_the_same_methods_and_records_even_when_cancelled(s
 
     assert anyio.run(main)["candidate_id"] == "ASYNC"
     assert len(set(traces(shared_daemon, "ASYNC"))) == 61
+
+
+def test_a_spool_too_long_for_the_inline_replay_is_finished_in_the_background(daemon, tmp_path, monkeypatch):
+    monkeypatch.setattr("subjectd.client.recorder._INLINE_REPLAY_SECONDS", 0.01)
+    daemon.stop()
+    client = daemon.client(spool_dir=tmp_path)
+    assert all(client.record_access("A", **ACCESS, trace_id=f"t{n}").spooled for n in range(300))
+    daemon.start()
+    access(client, "A")
+    wait_for(lambda: not list(tmp_path.iterdir()))
+    assert len(set(traces(daemon, "A"))) == 301
+
+
+def test_an_event_id_does_not_swallow_a_decision_about_someone_else(shared_daemon):
+    def decide(subject):
+        part = {"candidate_id": subject, "input_features": {}, "output": 1}
+        return shared_daemon.client().record_decision(
+            [part], decision_kind="outcome", model="m", provider="p", event_id="e"
+        )
+
+    assert (decide("E-1").status, decide("E-2").error.code) == ("recorded", "conflict")
+
+
+def test_an_access_too_wide_for_one_request_is_sent_in_parts(daemon):
+    ids, fields = [f"M-{n}" for n in range(140)], ["x" * 128] * 4096
+    assert daemon.client(record_timeout=60).record_access(ids, kind="k", purpose="p", fields=fields).recorded == 140

@@ -96,6 +96,8 @@ DAMAGE = {
     "another's files": (copy_in("A"), ("A", 1, "other_subject")),
     "files under a new id": (copy_in("Z"), ("Z", None, "unknown_subject")),
     "edited event": (replace(ledger, b'"tier":"admin"', b'"tier":"legal"'), (None, 3, "edited")),
+    "edited consent text": (lambda p: (p.catalog / "templates/v1.txt").write_text("Yes."), (None, None, "edited")),
+    "deleted consent text": (lambda p: (p.catalog / "templates/v1.txt").unlink(), (None, None, "file_deleted")),
     "deleted ledger": (lambda p: ledger(p).unlink(), (None, 1, "rolled_back")),
 }
 

@@ -132,3 +132,49 @@ def test_the_berkeley_figures_come_out_of_verified_rows(daemon, tmp_path):
     log = paths(daemon).log("U-1")
     log.write_bytes(log.read_bytes().replace(b'"group":"A"', b'"group":"B"'))
     assert run_json(daemon, *impact, "--group", "A", expect=1)["left_out"]["unverified_subjects"] == 1
+
+
+def test_other_subjects_contacts_ids_and_attributes_do_not_reach_a_report(shared_daemon):
+    client = shared_daemon.client()
+    for subject, phone in (("K-1", "312-555-0111"), ("K-2", "+1 (312) 555-0142")):
+        client.create_subject(subject)
+        client.put_identity(subject, purpose="intake", fields={"email": f"sun{phone[-2:]}@example.com", "phone": phone})
+    own = {
+        "candidate_id": "K-1",
+        "input_features": {},
+        "output": {"ranking": [{"id": "K-2", "gender": "F", "rank": 1}], "age_check": "pass"},
+        "rationale": "Try SUN42@example.com, 312.555.0142, then sun11@example.com, 312-555-0111.",
+    }
+    other = {"candidate_id": "K-2", "input_features": {}, "output": None}
+    assert client.record_decision([own, other], **MODEL, trace_id="rank:K-1:K-2", session_id="for-K-2")
+    document = report(shared_daemon, "K-1")
+    (decision,) = document["decisions"]
+    assert decision["rationale"] == "Try [OTHER-SUBJECT], [OTHER-SUBJECT], then sun11@example.com, 312-555-0111."
+    assert decision["output"] == {"ranking": [{"id": "[OTHER-SUBJECT]", "rank": 1}], "age_check": "pass"}
+    assert decision["trace_id"] == "rank:K-1:OTHER"
+    assert "K-2" not in json.dumps(document)
+
+
+def test_a_payloads_keys_tell_what_bare_digits_are(shared_daemon):
+    payload = {"ssn": "123456789", "phone_numbers": ["39150008"], "order": "123456789", "note": "a: b"}
+    redacted = {"ssn": "[REDACTED-SSN]", "phone_numbers": ["[REDACTED-PHONE]"]}
+    assert shared_daemon.client().redact_payload(payload) == payload | redacted
+
+
+@pytest.mark.parametrize(
+    "text", ["Period 01/02/2026-28/02/2026", "01.02.2026-28.02.2026", "01 02 2026", "weeks 12 13 14 15"]
+)
+def test_dates_and_counting_are_not_phone_numbers(shared_daemon, text):
+    assert shared_daemon.client().redact(text)["text"] == text
+
+
+def test_a_table_keyed_by_ids_needs_no_backfill_for_impact_and_erasure(daemon, tmp_path):
+    parts = [{"candidate_id": f"P{n}", "input_features": {}, "output": 0, "selected": n == 1} for n in (1, 2)]
+    assert daemon.client().record_decision(parts, **MODEL)
+    (tmp_path / "d.csv").write_text("candidate_id,race\nP1,A\nP2,B\n")
+    run_json(daemon, "dataset", "register", tmp_path / "d.csv", "--dataset", "d", "--key-column", "candidate_id")
+    figures = run_json(daemon, "impact", "--dataset", "d", "--by", "race")
+    assert [(line["values"], line["selected"]) for line in figures["categories"]] == [(["A"], 1), (["B"], 0)]
+    assert report(daemon, "P2")["datasets"]["d"]["row_count"] == 1
+    run_json(daemon, "erase", "P2", "--reason", "request", "--yes")
+    assert run_json(daemon, "dataset", "compact", "d")["rows_removed"] == 1

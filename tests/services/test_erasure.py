@@ -250,3 +250,38 @@ def test_a_subscriber_misses_nothing_while_offline_or_across_a_restart(daemon):
     assert (second["kind"], second["scope"]) == ("erasure", "all")
     assert client.poll_changes(first["cursor"]) == [second]
     assert client.poll_changes(second["cursor"]) == []
+
+
+def test_compaction_keeps_a_row_that_a_held_subject_shares_with_an_erased_one(daemon, tmp_path):
+    backfill(daemon, tmp_path)
+    legal = daemon.client("legal")
+    daemon.client().create_subject("TWIN", datasets=[{"name": "workers", "key_column": "key", "key_value": "1"}])
+    legal.call("hold.place", candidate_id="TWIN", reason="case")
+    erase(daemon, "W-1")
+    assert legal.call("dataset.compact", name="workers") == {"rows_removed": 0, "keys_kept_for_holds": 1}
+    legal.call("hold.lift", candidate_id="TWIN", reason="case")
+    shown = report(daemon, "TWIN")["datasets"]["workers"]
+    assert (shown["status"], shown["rows"]) == ("erased", [])
+
+
+def test_a_value_that_a_service_removes_under_a_hold_is_kept_for_counsel(daemon):
+    client, legal = fill(daemon, "A"), daemon.client("legal")
+    client.put_identity("A", purpose="intake", fields={"name": "Before"})
+    legal.call("hold.place", candidate_id="A", reason="case")
+    client.put_identity("A", purpose="intake", fields={"name": None, "email": "new"})
+    assert client.resolve_identity("A", purpose="fill_validation", fields=["name"]) == {
+        "fields": {},
+        "erasure_generation": 0,
+    }
+    kept = legal.resolve_identity("A", purpose="legal_request", fields=["name"])["superseded"]
+    assert [(value["field"], value["value"]) for value in kept] == [("name", "Before")]
+    assert "" not in report(daemon, "A")["identity"]["fields_held"]
+
+
+def test_repeating_an_approval_erases_no_more(daemon):
+    legal = daemon.client("legal")
+    daemon.client().create_subject("A", retention_until="2020-01-01")
+    fill(daemon, "A")
+    first = legal.call("review.approve", candidate_id="A", reason="due", scope="identity")
+    assert legal.call("review.approve", candidate_id="A", reason="due") == first
+    assert wrapped_keys(daemon, "A").keys() == {"decisions"}

@@ -66,7 +66,7 @@ def test_the_window_is_inclusive_and_counts_when_an_access_occurred(tmp_path):
             "spooled",
         ]
         assert "outside the window: 4 rows" in document["completeness_attestation"]
-        assert "Known gap: gateway" in document["completeness_attestation"]
+        assert "Known gap: 1 row reached the daemon late" in document["completeness_attestation"]
         for window in (("--from", "03/04/2026"), ("--from", "2026-03-05", "--to", "2026-03-04")):
             assert daemon.run("report", "A", "--out", tmp_path / "r", *window).returncode == 2
 

@@ -119,3 +119,16 @@ def test_a_copy_of_the_folder_works_by_itself(store, tmp_path):
         copy.flush_here()
         assert (problems(copy), copy.head("S").rows) == (set(), 3)
     assert store.paths.log("S").read_bytes().count(b"\n") == 1
+
+
+def test_recovery_does_not_cut_a_ledger_that_was_lengthened_before_its_settled_end(store):
+    change = store.change()
+    change.event("token.created", "token", "later")
+    store.stage(change)
+    store.commit()
+    (path,) = store.paths.ledger.iterdir()
+    damaged = path.read_bytes().replace(b'"admin"', b'"administrator"', 1)
+    path.write_bytes(damaged)
+    store.flush_here()
+    assert path.read_bytes().startswith(damaged)
+    assert b"ledger.damaged" in path.read_bytes()
