@@ -11,7 +11,7 @@ from subjectd.cli.context import Run, with_run
 @click.option("--strict", is_flag=True, help="Exit with 1 on a warning too.")
 @with_run
 def doctor(run: Run, strict: bool) -> None:
-    """Check modes, keys, disks, the clock, backups, anchors and quarantines, and say how to mend each."""
+    """Check modes, keys, disks, the clock, backups and quarantines, and say how to mend each."""
     import msgspec
 
     from subjectd.formats import times

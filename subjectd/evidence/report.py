@@ -32,6 +32,7 @@ class Order:
     datasets: dict[str, Dataset]
     views: dict[str, View]
     identity: Json
+    under_hold: bool
     erasures: list[Json]
     tombstoned: set[tuple[str, str]]  # The dataset and key of each link whose rows are erased.
     appendix: Json
@@ -102,6 +103,7 @@ def _content(notary: Notary, order: Order, checked: Checked, document: Json | No
         "counts": attestation.counts(shown, summary, len(opened.decisions)),
         "identity": order.identity,
         "manifest": document,
+        "under_hold": order.under_hold,
         "datasets": _datasets(notary, order, document or {}),
         "access_summary": summary,
         "audit_log_window": {

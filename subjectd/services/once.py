@@ -8,6 +8,7 @@ import msgspec
 
 from subjectd.formats import times
 from subjectd.protocol.base import Request
+from subjectd.protocol.decisions import DecisionRecord
 from subjectd.protocol.errors import Conflict
 from subjectd.store.change import Change
 from subjectd.store.store import Store
@@ -33,7 +34,8 @@ def _digest(request: Request) -> bytes:
         _telling[kind] = [name for name in _TELLING if name in kind.__struct_fields__]
     values = [kind.__struct_config__.tag, *(getattr(request, name) or None for name in _telling[kind])]
     values += sorted(getattr(request, "fields", ()))  # The names only.
-    values += (part.candidate_id for part in getattr(request, "subjects", ()))
+    if isinstance(request, DecisionRecord):
+        values += (part.candidate_id for part in request.subjects)
     return hashlib.blake2b(msgspec.json.encode(values, order="sorted"), digest_size=8).digest()
 
 

@@ -9,10 +9,9 @@ from subjectd.formats.canon import Json
 from subjectd.protocol.errors import SubjectdError, Tampered
 from subjectd.protocol.ids import uuid7
 from subjectd.protocol.subjects import ReportCreate
-from subjectd.services import datasets, erasure, impact, manifests, privacy_events, seals, vault
+from subjectd.services import datasets, erasure, holds, impact, manifests, privacy_events, seals, vault
 from subjectd.services.app import Call, operation
 from subjectd.services.compaction import DATASET_FILES
-from subjectd.services.holds import DESTRUCTION
 from subjectd.services.two_person import DATASET_FIELD
 from subjectd.store.store import QUARANTINES
 
@@ -22,7 +21,7 @@ async def create(call: Call, request: ReportCreate) -> Json:
     subject, window, job = request.candidate_id, Window.parse(request.start, request.end), uuid7()
     try:
         # No erasure runs meanwhile, so a report never releases what a receipt already calls gone.
-        async with call.app.locks.hold(DATASET_FILES, DESTRUCTION):
+        async with call.app.locks.hold(DATASET_FILES, holds.DESTRUCTION):
             built = await _build(call, request, window, job)
     except SubjectdError as error:
         privacy_events.add(call.change, privacy_events.REPORT_FAILED, "report", subject, job, error=error.code)
@@ -57,6 +56,7 @@ async def _build(call: Call, request: ReportCreate, window: Window, job: str) ->
         datasets=dict(store.records.all(datasets.DATASETS)),
         views=dict(store.records.all(datasets.VIEWS)),
         identity=identity,
+        under_hold=bool(holds.on(store, subject)),
         erasures=[
             {name: getattr(intent, name) for name in ("job_id", "scope", "reason", "at", "generation")}
             for intent in erasure.of(store, subject)

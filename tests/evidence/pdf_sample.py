@@ -70,6 +70,7 @@ def report(**changes):
         "generated_at": "2026-12-01T14:30:05Z",
         "generated_by": "subjectd@example",
         "identity": {"name": "Tomás Example (fictional)", "fields_held": ["email", "name"]},
+        "under_hold": True,
         "manifest": {
             "status": "active",
             "vertical": "general",

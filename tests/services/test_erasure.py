@@ -151,6 +151,7 @@ def test_holds_overlap_cover_later_members_and_stop_every_destructive_path(daemo
     with pytest.raises(NotFound):
         legal.call("hold.lift", candidate_id="W-1", reason="case-1")
     fill(daemon, "W-3")
+    assert [report(daemon, subject)["under_hold"] for subject in ("W-1", "W-2", "W-3")] == [True, False, True]
     for subject in ("W-1", "W-3"):
         for scope in ("all", "identity", "biometric"):
             with pytest.raises(Held):

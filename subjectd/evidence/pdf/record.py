@@ -177,9 +177,8 @@ def consent(sheet: Sheet, report: Json) -> None:
         for scope in part(manifest, "consent"):
             title = f"Consent: {term(SCOPES, scope).lower()}"
             sheet.facts(_settings(part(manifest["consent"], scope)), title=title)
-        holds = [("Legal hold", pairs(hold)) for hold in items(manifest, "holds") if hold]
-        retention = _settings(part(manifest, "retention"))
-        sheet.facts([*retention, *(holds or [("Legal hold", "None is noted on this record")])], title="Retention")
+        hold = ("Legal hold", "In force" if report.get("under_hold") else "None")
+        sheet.facts([*_settings(part(manifest, "retention")), hold], title="Retention")
         sheet.facts(_settings(_beyond(manifest, MANIFEST_FIELDS)), title="The record")
     else:
         sheet.paragraph("Consent and retention are not known: the details of this person's record could not be read.")
@@ -210,7 +209,7 @@ def data_held(sheet: Sheet, report: Json) -> None:
     for title, dataset in part(report, "datasets").items():
         sheet.subheading(f"Dataset {title}")
         sheet.paragraph(_dataset_sentence(dataset))
-        if dataset.get("problem"):
+        if dataset.get("status") == "unreadable":
             sheet.paragraph(text(dataset["problem"]), NOTE)
         if rows := items(dataset, "rows"):
             sheet.table({"Row": 42, "Values": 450}, ([f"{at:,}", pairs(row)] for at, row in enumerate(rows, 1)))

@@ -184,6 +184,6 @@ def _standing(report: Json) -> str:
     manifest = part(report, "manifest")
     if not manifest:
         return "Not known: the details of this person's record could not be read."
-    hold = "A legal hold is in place." if manifest.get("holds") else ""
+    hold = "A legal hold is in place." if report.get("under_hold") else ""
     erased = "Data was erased; see “Consent and retention”." if items(part(report, "erased"), "erasures") else ""
     return " ".join(filter(None, [f"{words(manifest.get('status'))}.", hold, erased]))
