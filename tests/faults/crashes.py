@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from subjectd.store import files
 from tests.faults import trap
-from tests.faults.installation import Interrupted
+from tests.faults.installation import Interrupted, until_it_works
 from tests.faults.promises import Promises
 
 _TRIES = 12
@@ -155,6 +155,7 @@ class Crashes:
 
     def kill_helper(self):
         assert self.site.process.poll() is None, "the daemon died with its helper"
+        until_it_works(self.promises.flush)  # One that meets the dead applier's pass is told to try again.
 
     def finish(self):
         """Every activity still works, the command agrees, and the newest backup can be restored."""

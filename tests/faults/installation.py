@@ -9,7 +9,7 @@ from subjectd.config import settings
 from subjectd.store import files
 from subjectd.testing import TemporaryDaemon
 from tests.faults.trap import Trap
-from tests.support import Wire
+from tests.support import Wire, wait_for
 
 _CONFIG = """
 [backup]
@@ -28,6 +28,15 @@ start_after_seconds = 1
 
 class Interrupted(Exception):
     """A request or a command did not succeed, so it promised nothing."""
+
+
+def until_it_works(action):
+    def attempt():
+        with suppress(Interrupted):
+            action()
+            return True
+
+    wait_for(attempt)
 
 
 class Site(TemporaryDaemon):

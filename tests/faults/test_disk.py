@@ -14,18 +14,9 @@ import pytest
 
 from tests.faults import trap
 from tests.faults.effort import IS_LONG, SEED, pick
-from tests.faults.installation import Interrupted
+from tests.faults.installation import Interrupted, until_it_works
 from tests.faults.promises import Promises
 from tests.support import Wire, wait_for
-
-
-def until_it_works(action):
-    def attempt():
-        with suppress(Interrupted):
-            action()
-            return True
-
-    wait_for(attempt)
 
 
 def recover(promises):
