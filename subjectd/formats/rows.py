@@ -1,11 +1,10 @@
 """Audit rows, and how each is chained to the one before."""
 
-import hashlib
-import hmac
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import msgspec
+from cryptography.hazmat.primitives import hashes, hmac
 from msgspec import Raw, Struct
 
 SCHEMA = "subject_audit.v1"
@@ -70,12 +69,14 @@ class Signer:
     def __init__(self, key: MacKey) -> None:
         self.key = key
         self._key_id = key.key_id
-        self._keyed = hmac.new(key.secret, digestmod=hashlib.sha256)
+        self._keyed = hmac.HMAC(
+            key.secret, hashes.SHA256()
+        )  # Copying it costs half of what the standard library's does.
 
     def mac(self, previous: str, body: bytes) -> str:
         state = self._keyed.copy()
         state.update(previous.encode() + body)
-        return state.hexdigest()
+        return state.finalize().hex()
 
     def chain(self, row: Row, subject: str, head: Head, now: str, prefix: str | None = None) -> tuple[bytes, Head]:
         """Fill in `row` as the next of a log, and return its line and the new head. `row` can be used again."""

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from datetime import UTC, datetime
 
+import msgspec
+
 Clock = Callable[[], datetime]
 
 
@@ -12,7 +14,8 @@ def system_clock() -> datetime:
 
 def stamp(moment: datetime) -> str:
     """Spell a time with microseconds. The width is fixed, so stamps sort as text."""
-    return moment.astimezone(UTC).isoformat(timespec="microseconds")[:-6] + "Z"
+    text: str = msgspec.to_builtins(moment.astimezone(UTC))  # Several times quicker than `isoformat`.
+    return text if moment.microsecond else text[:-1] + ".000000Z"
 
 
 def stamp_seconds(moment: datetime) -> str:
