@@ -8,17 +8,17 @@ from collections.abc import Callable
 from bench import rig, scale
 from bench.rig import command, finish, say, spread, start_load
 
-SUBJECTS = 100_000
+SUBJECTS = 20_000
 CLIENTS = 32
 ROUNDS = 3
-SECONDS = 10
+SECONDS = 8
 
 
 def main() -> None:
     with rig.filled(SUBJECTS) as daemon:
         client, numbers = daemon.client(timeout=None), itertools.count()
-        finish(start_load(daemon, 1, 4, 2, rate=5000))
-        half = finish(start_load(daemon, SUBJECTS, CLIENTS, 20)).rate / 2
+        rig.grow_first_log(daemon)
+        half = finish(start_load(daemon, SUBJECTS, CLIENTS, 10)).rate / 2
         say("half load", f"{half:,.0f} rows/s")
 
         def p99(job: Callable[[], object]) -> float:
@@ -35,7 +35,7 @@ def main() -> None:
             "report": lambda: command(daemon, "report", "CAND-1", "--out", rig.scratch() / "report.json"),
             "sweep": lambda: command(daemon, "sweep"),
             "seal": lambda: command(daemon, "seal"),
-            "backfill": lambda: command(daemon, *rig.backfill_arguments(10_000, f"d{(n := next(numbers))}", f"D{n}-")),
+            "backfill": lambda: command(daemon, *rig.backfill_arguments(2000, f"d{(n := next(numbers))}", f"D{n}-")),
         }
         calm, ratios = [], {name: [] for name in jobs}
         for _ in range(ROUNDS):

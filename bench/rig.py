@@ -114,6 +114,13 @@ def filled(subjects: int, *more: str) -> Iterator[TemporaryDaemon]:
         yield daemon
 
 
+def grow_first_log(daemon: TemporaryDaemon) -> None:
+    """Give CAND-1 at least 10,000 rows."""
+    rows = 0
+    while rows < 10_000:
+        rows += finish(start_load(daemon, 1, 16, 0.1)).rows
+
+
 def family(pid: int) -> list[int]:
     children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
     return [pid, *map(int, children)]

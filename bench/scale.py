@@ -66,7 +66,7 @@ def _backfill(daemon: TemporaryDaemon, subjects: int) -> None:
 
 
 def _report(daemon: TemporaryDaemon) -> None:
-    finish(start_load(daemon, 1, 4, 2, rate=5000))
+    rig.grow_first_log(daemon)
     rows, out = daemon.rows("CAND-1"), rig.scratch() / "report.json"
     size = (daemon.folder / "data/_catalog/subjects/CAND-1.audit.jsonl").stat().st_size
     say("  disk for each row", f"{size / len(rows):.0f} bytes")

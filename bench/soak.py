@@ -8,7 +8,7 @@ from bench.rig import command, finish, say, start_load
 
 SUBJECTS = 100_000
 MINUTES = 15
-RATE = 3000
+RATE = 1500
 
 
 def main() -> None:

@@ -21,14 +21,7 @@ log = structlog.get_logger()
 MARKS = Kind("mark", str)
 
 _CLOCK_SLACK = timedelta(minutes=5)
-_DUE = """
-    body ->> '$.status' != 'erased' AND (
-        body ->> '$.status' != 'retention_expired'
-            AND julianday(body ->> '$.retention.general_pii_until') <= julianday(?1)
-        OR body ->> '$.consent.biometric.status' = 'given'
-            AND julianday(body ->> '$.consent.biometric.retention_until') <= julianday(?1)
-    )
-"""
+_DUE = "SELECT id FROM manifests WHERE due <= julianday(?)"
 
 
 def note_interaction(manifest: Json, when: datetime, settings: Retention) -> None:
@@ -90,7 +83,7 @@ async def sweep(app: App, actor: Actor) -> Json:
     async with app.locks.hold("sweep"):
         store, started, counts = app.store, times.stamp(app.clock()), {"marked": 0, "failed": 0}
         await app.writer.flush()
-        due = await app.workers.run(subjects.select, store.paths, f"SELECT id FROM manifests WHERE {_DUE}", (started,))
+        due = await app.workers.run(subjects.select, store.paths, _DUE, (started,))
         async for step in in_steps(app, due):
             change = store.change(actor)
             for subject in step:

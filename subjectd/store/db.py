@@ -44,7 +44,8 @@ CREATE TABLE heads (
     manifest_sha TEXT NOT NULL, seq INTEGER NOT NULL
 ) WITHOUT ROWID;
 CREATE INDEX heads_seq ON heads (seq);
-CREATE TABLE manifests (id TEXT NOT NULL UNIQUE, body TEXT NOT NULL);
+CREATE TABLE manifests (id TEXT NOT NULL UNIQUE, body TEXT NOT NULL, due REAL);
+CREATE INDEX manifests_due ON manifests (due);
 CREATE TABLE frozen (id TEXT PRIMARY KEY, body BLOB NOT NULL) WITHOUT ROWID;
 """
 

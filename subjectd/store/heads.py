@@ -9,6 +9,15 @@ import msgspec
 
 from subjectd.formats.rows import Head
 
+# The Julian day on which the sweep next has something to mark in the manifest ?2. It saves the sweep a full scan.
+_DUE = """(
+    SELECT min(julianday(deadline)) FROM (
+        SELECT ?2 ->> '$.retention.general_pii_until' AS deadline WHERE ?2 ->> '$.status' IS NOT 'retention_expired'
+        UNION ALL
+        SELECT ?2 ->> '$.consent.biometric.retention_until' WHERE ?2 ->> '$.consent.biometric.status' = 'given'
+    ) WHERE ?2 ->> '$.status' IS NOT 'erased'
+)"""
+
 
 class Settled(NamedTuple):
     """How far the synced files reach: the outbox entry, the ledger's event, and that ledger file's size."""
@@ -71,7 +80,7 @@ class Heads:
             ((name, h.rows, h.size, h.root, h.ts, h.manifest_sha, seq) for name, h in sorted(heads.items())),
         )
         self.db.executemany(
-            "INSERT INTO manifests VALUES (?1, ?2) ON CONFLICT DO UPDATE SET body = ?2",
+            f"INSERT INTO manifests VALUES (?1, ?2, {_DUE}) ON CONFLICT DO UPDATE SET body = ?2, due = excluded.due",
             ((name, body.decode()) for name, body in sorted(manifests.items())),
         )
 
