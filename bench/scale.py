@@ -4,7 +4,6 @@ import hashlib
 import hmac
 import json
 import os
-import shutil
 import statistics
 import subprocess
 import sys
@@ -22,6 +21,7 @@ def main() -> None:
         say(f"{subjects:,} subjects", "")
         with TemporaryDaemon(config=rig.EVERYTHING_ON) as daemon:
             _backfill(daemon, subjects)
+            _register_csv(daemon, subjects)
             _report(daemon)
             say("  seal of all", f"{timed(lambda: command(daemon, 'seal')):.1f} s")
             _start(daemon)
@@ -52,17 +52,29 @@ def _disk(folder: Path) -> int:
 
 
 def _backfill(daemon: TemporaryDaemon, subjects: int) -> None:
-    arguments, bare, peak = rig.backfill_arguments(subjects), _bare_creation(subjects), 0.0
-    start = time.perf_counter()
-    line = [sys.executable, "-m", "subjectd", "--config", daemon.config_file, *arguments]
-    with subprocess.Popen(list(map(str, line)), stdout=subprocess.DEVNULL) as backfill:
-        while backfill.poll() is None:
-            peak = max(peak, rig.resident_mb([backfill.pid, *rig.family(daemon.process.pid)]))
-            time.sleep(0.1)
-    seconds = time.perf_counter() - start
-    assert backfill.returncode == 0
+    arguments, bare = rig.backfill_arguments(subjects), _bare_creation(subjects)
+    seconds, peak = _watched(daemon, arguments)
     say("  backfill", f"{seconds:.1f} s, {seconds / bare:.2f}× bare creation ({bare:.1f} s); peak {peak:.0f} MB in all")
     say("  disk for each subject", f"{_disk(daemon.folder) / subjects / 1024:.1f} KiB")
+
+
+def _register_csv(daemon: TemporaryDaemon, rows: int) -> None:
+    path = rig.scratch() / "shifts.csv"
+    path.write_text("id;name;hours\n" + "".join(f"{n:07};Worker {n};{n % 40}\n" for n in range(rows)))
+    seconds, peak = _watched(daemon, ["dataset", "register", path, "--dataset", "shifts", "--key-column", "id"])
+    say("  import of a CSV file, without subjects", f"{seconds:.1f} s; peak {peak:.0f} MB in all")
+
+
+def _watched(daemon: TemporaryDaemon, arguments: list[object]) -> tuple[float, float]:
+    """A command's seconds, and the most memory that it and the daemon's processes held together."""
+    start, peak = time.perf_counter(), 0.0
+    line = [sys.executable, "-m", "subjectd", "--config", daemon.config_file, *arguments]
+    with subprocess.Popen(list(map(str, line)), stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            peak = max(peak, rig.resident_mb([process.pid, *rig.family(daemon.process.pid)]))
+            time.sleep(0.1)
+    assert process.returncode == 0
+    return time.perf_counter() - start, peak
 
 
 def _report(daemon: TemporaryDaemon) -> None:
@@ -122,7 +134,6 @@ def _verify(daemon: TemporaryDaemon, subjects: int) -> None:
         "  verify to a plain loop",
         f"{spread(ratios)}; {statistics.median(ours):.1f} s. {command(daemon, 'verify').strip()}",
     )
-    shutil.rmtree(rig.scratch() / f"bare-{subjects}")
 
 
 def _plain_loop(folder: Path) -> None:

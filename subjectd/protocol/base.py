@@ -12,10 +12,12 @@ MAX_ROW_BYTES = 64 * 1024 * 1024  # Of all the rows that one request writes.
 
 ID_PATTERN = r"\A[A-Za-z0-9][A-Za-z0-9._-]{0,127}\Z"
 CODE_PATTERN = r"\A[A-Za-z0-9._:-]{1,128}\Z"
+REFERENCE_PATTERN = r"\A[A-Za-z0-9._:/-]{1,256}\Z"
 
 CandidateId = Annotated[str, Meta(pattern=ID_PATTERN)]
 Name = CandidateId  # Of a token, dataset or view. It becomes part of a file name.
 Code = Annotated[str, Meta(pattern=CODE_PATTERN)]
+Reference = Annotated[str, Meta(pattern=REFERENCE_PATTERN)]
 TraceId = Annotated[str, Meta(pattern=r"\A[A-Za-z0-9._:-]{0,128}\Z")]
 FieldName = Annotated[str, Meta(min_length=1, max_length=128)]
 FieldNames = Annotated[list[FieldName], Meta(max_length=4096)]
@@ -45,6 +47,7 @@ class Write(Request, kw_only=True):
 _IN_WORDS = {
     ID_PATTERN: "an id: up to 128 letters, digits, dots, dashes and underscores, the first a letter or digit",
     CODE_PATTERN: "a code: up to 128 letters, digits, dots, colons, dashes and underscores, with no spaces",
+    REFERENCE_PATTERN: "a reference: up to 256 letters, digits, dots, colons, slashes, dashes and underscores",
 }
 
 

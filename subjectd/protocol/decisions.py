@@ -28,7 +28,7 @@ DecisionKind = Literal[
     "observer_signal",
     "outcome",
 ]
-Label = Annotated[str, Meta(min_length=1, max_length=256)]
+Label = Annotated[str, Meta(max_length=256)]
 
 # Binds a spooled decision's ciphertext to its use.
 SPOOL_INFO = b"subjectd spooled decision v1"

@@ -12,6 +12,7 @@ from subjectd.protocol.base import (
     FieldNames,
     Name,
     PageSize,
+    Reference,
     Request,
     Time,
     TraceId,
@@ -192,7 +193,7 @@ class ChangesPoll(Request, tag="changes.poll"):
 class LedgerAppend(Write, tag="ledger.append"):
     event_type: Code
     resource_type: Code
-    resource_id: Code
+    resource_id: Reference
     metadata: dict[str, Any]
     subject_id: CandidateId | None = None
     user_id: Code | None = None

@@ -11,6 +11,7 @@ from subjectd.config.core import EventType, ValueType
 from subjectd.evidence.window import Window
 from subjectd.formats import times
 from subjectd.formats.canon import MAX_SAFE_INTEGER, Json
+from subjectd.protocol.base import REFERENCE_PATTERN
 from subjectd.protocol.errors import Conflict, Forbidden, Invalid
 from subjectd.protocol.lifecycle import ChangesPoll, LedgerAppend, LedgerQuery
 from subjectd.services import consent, privacy_events
@@ -47,7 +48,7 @@ def _is_count(value: object) -> bool:
     return type(value) is int and 0 <= value <= MAX_SAFE_INTEGER
 
 
-_is_code = _matches(r"[A-Za-z0-9._:/-]{1,256}")
+_is_code = _matches(REFERENCE_PATTERN)
 _TYPES: dict[ValueType, tuple[Callable[[object], bool], str]] = {
     "code": (lambda value: _is_code(value) or _is_count(value), "an id or a code, without spaces"),
     "count": (_is_count, "a whole number"),

@@ -25,7 +25,7 @@ def daemon():
 
 
 def append(client, event_type, metadata, **more):
-    return client.append_event(event_type, resource_type="job", resource_id="j-1", metadata=metadata, **more)
+    return client.append_event(event_type, resource_type="job", resource_id="jobs/1", metadata=metadata, **more)
 
 
 @pytest.mark.parametrize(
