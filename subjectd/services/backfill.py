@@ -86,4 +86,5 @@ async def finish(call: Call, request: BackfillFinish) -> Json:
     call.change.event("backfill.completed", "dataset", dataset.name, {name: getattr(request, name) for name in names})
     await call.commit()
     await call.app.writer.flush()
+    call.store.shed()
     return {}

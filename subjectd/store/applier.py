@@ -13,7 +13,7 @@ from subjectd.config.paths import LOG_SUFFIX, Paths
 from subjectd.formats import ledger
 from subjectd.formats.rows import Head, advance
 from subjectd.protocol.errors import Tampered
-from subjectd.store import db, files, outbox
+from subjectd.store import db, files, memory, outbox
 from subjectd.store.catalog import CatalogWriter, Damage
 from subjectd.store.heads import Frozen, Heads, Settled
 from subjectd.store.outbox import Append, Entry
@@ -182,4 +182,6 @@ def run(paths: Paths, settle: bool) -> Progress:
         applier.close()
         raise
     _running[paths] = applier
+    if settle:
+        memory.give_back()
     return progress

@@ -15,7 +15,7 @@ from subjectd.formats import manifest as manifests
 from subjectd.formats.canon import Json
 from subjectd.formats.rows import Head, Signer, advance
 from subjectd.protocol.errors import Internal, NotFound, Tampered, Unavailable
-from subjectd.store import db, files, keyring, lock, outbox, pinning
+from subjectd.store import db, files, keyring, lock, memory, outbox, pinning
 from subjectd.store.applier import Applier, Progress
 from subjectd.store.change import DAEMON, Actor, Change
 from subjectd.store.heads import Heads
@@ -258,6 +258,14 @@ class Store:
             change.execute("DELETE FROM outbox WHERE seq <= ?", last)
             self.stage(change)
         return bool(last)
+
+    def shed(self) -> None:
+        """Empty the caches, which a backfill fills with subjects that may never be asked for again."""
+        if not self._unsettled and not self.dirty:
+            self._cache, self._unsettled, self._bodies = {}, {}, {}
+            for connection in (self.db, self.heads.db, self.keyring.db):
+                connection.execute("PRAGMA shrink_memory")
+            memory.give_back()
 
     def note(self, progress: Progress) -> None:
         """Take in what the applier did, and stage the events for what it found."""
