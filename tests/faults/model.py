@@ -45,6 +45,7 @@ class Subject:
     is_marked: bool = False
     is_linked: bool = False
     is_orphaned: bool = False
+    was_approved: bool = False  # Whether its latest erasure came from a review.
 
     def save(self, kind):
         self.rows.append(kind)
@@ -213,7 +214,7 @@ class SubjectModel:
         self._known(candidate_id)
         return {"holds": [{}] * len(self._holds_on(candidate_id))}
 
-    def subject_erase(self, candidate_id, reason, scope):
+    def subject_erase(self, candidate_id, reason, scope, approved=False):
         subject = self._known(candidate_id)
         if _WIDTH[scope] > _WIDTH[subject.erasure] or (scope == "biometric" and subject.has_biometric_deadline):
             require(not self._holds_on(candidate_id), "held")
@@ -227,6 +228,7 @@ class SubjectModel:
                 subject.consent["biometric"] = "withdrawn"
             if subject.is_erased and subject.is_linked:
                 self.tombstones.add(candidate_id)
+            subject.was_approved = approved
             subject.save("erasure")
             self.changes.append(("erasure", candidate_id))
         return {"candidate_id": candidate_id}
@@ -250,10 +252,11 @@ class SubjectModel:
 
     def review_approve(self, candidate_id, reason):
         subject = self._known(candidate_id)
-        require(subject.due or subject.is_erased, "conflict")
-        if subject.is_erased:
-            return self.subject_erase(candidate_id, reason, "all")
-        return self.subject_erase(candidate_id, reason, subject.due)
+        if subject.is_erased:  # Only a repeated approval passes, and it erases nothing more.
+            require(subject.was_approved, "conflict")
+            return {"candidate_id": candidate_id}
+        require(subject.due, "conflict")
+        return self.subject_erase(candidate_id, reason, subject.due, approved=True)
 
     def gap_review(self, gap_id, reason):
         require(self.gaps, "not_found")
