@@ -27,7 +27,7 @@ class Server(Section, frozen=True):
     max_connections: Annotated[int, Meta(ge=1, le=1024)] = 1024
     hello_seconds: Seconds = 5.0
     frame_seconds: Seconds = 10.0
-    backlog_mib: Annotated[int, Meta(ge=1, le=1024)] = 96
+    backlog_mib: Annotated[int, Meta(ge=1, le=1024)] = 384
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
 

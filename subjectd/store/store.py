@@ -118,6 +118,10 @@ class Store:
             self._cache[subject] = head
         return head
 
+    @property
+    def unsettled_manifests(self) -> int:
+        return len(self._bodies)
+
     def count_subjects(self) -> int:
         with db.transaction(self.heads.db):
             return self.heads.count() + sum(self.heads.get(subject) is None for subject in self._bodies)

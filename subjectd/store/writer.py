@@ -16,7 +16,9 @@ from subjectd.store.store import Store
 log = structlog.get_logger()
 
 _APPLY_SECONDS = 0.25
-_SETTLE_SECONDS = 10.0
+_SETTLE_SECONDS = 30.0
+# A changed manifest is also held in memory until it settles, so these have a bound of their own.
+_MOST_MANIFESTS = 80_000
 _RETRY_SECONDS = 1.0
 
 Waiter = Callable[[Unavailable | None], None]
@@ -79,8 +81,12 @@ class Writer:
             await self._next_pass()
 
     @property
+    def _fullness(self) -> float:
+        return max(self.store.backlog / self.backlog_limit, self.store.unsettled_manifests / _MOST_MANIFESTS)
+
+    @property
     def has_room(self) -> bool:
-        return self.store.backlog < self.backlog_limit
+        return self._fullness < 1
 
     async def room(self) -> None:
         """Wait until the backlog is under its bound."""
@@ -116,7 +122,7 @@ class Writer:
             settle = (
                 idle
                 or self._wanted > store.settled
-                or store.backlog > self.backlog_limit // 2
+                or self._fullness > 0.5
                 or time.monotonic() - self._settled_at > _SETTLE_SECONDS
             )
             try:
