@@ -23,7 +23,7 @@ from subjectd.formats.rows import MacKey
 from subjectd.formats.seal import Closing
 from subjectd.protocol.errors import Tampered
 from subjectd.store import keys, seals
-from subjectd.store.reader import Reader
+from subjectd.store.reader import Reader, kept_reader
 from subjectd.store.records import Records
 
 _SUBJECTS_A_TASK = 2000
@@ -156,12 +156,8 @@ def _in_parallel(paths: Paths, macs: Sequence[MacKey], subjects: list[str], agai
         yield from (task.result() for task in tasks)
 
 
-_readers: dict[Paths, Reader] = {}
-
-
 def _task(paths: Paths, macs: Sequence[MacKey], subjects: Sequence[str], against: Against) -> Verdict:
-    """A process keeps its reader between tasks, so that it decodes a long outbox once."""
-    return verify_subjects(paths, macs, subjects, _readers.setdefault(paths, Reader(paths)), against)
+    return verify_subjects(paths, macs, subjects, kept_reader(paths), against)
 
 
 def verify_subjects(

@@ -7,7 +7,7 @@ from subjectd.config.paths import Paths
 from subjectd.evidence import installation
 from subjectd.evidence.installation import Finding, Verdict
 from subjectd.formats.rows import MacKey
-from subjectd.store.reader import Reader
+from subjectd.store.reader import kept_reader
 
 _STEP_SECONDS = 0.25
 _BATCH = 100
@@ -15,7 +15,7 @@ _BATCH = 100
 
 def step(paths: Paths, macs: Sequence[MacKey], after: str) -> tuple[Verdict, str | None]:
     """Check the subjects that follow `after`, for a moment. Returns the last one, or None after the last of all."""
-    reader, verdict, deadline = Reader(paths), Verdict(), time.monotonic() + _STEP_SECONDS
+    reader, verdict, deadline = kept_reader(paths), Verdict(), time.monotonic() + _STEP_SECONDS
     while True:
         with reader.snapshot() as (_, heads):
             subjects = heads.ids(after, _BATCH)
@@ -29,7 +29,7 @@ def step(paths: Paths, macs: Sequence[MacKey], after: str) -> tuple[Verdict, str
 
 def last_step(paths: Paths) -> Verdict:
     """Check the ledger, and look for subjects' files that the daemon never wrote."""
-    strays = installation.subjects_on_disk(paths) - Reader(paths).subjects()
+    strays = installation.subjects_on_disk(paths) - kept_reader(paths).subjects()
     verdict = installation.verify_ledger(paths)
     if strays:
         # A file's name that is no known id could be anything, so only the count is logged.

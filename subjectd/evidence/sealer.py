@@ -17,7 +17,7 @@ from subjectd.formats.seal import Closing, Leaf, Log
 from subjectd.store import db, seals
 from subjectd.store.heads import Heads
 from subjectd.store.keys import Keys
-from subjectd.store.reader import Reader
+from subjectd.store.reader import kept_reader
 from subjectd.store.seals import Seals
 
 COLLECT = 20_000
@@ -75,7 +75,7 @@ def seal_with(store: Seals, notary: Notary, own: Checked, log: Log) -> Round:
 
 
 def _verified(notary: Notary, subjects: list[str]) -> Iterable[tuple[Checked, Log]]:
-    for checked in SubjectVerifier(Reader(notary.paths), notary.keys.macs).many(subjects):
+    for checked in SubjectVerifier(kept_reader(notary.paths), notary.keys.macs).many(subjects):
         yield checked, Log(checked.subject, [] if checked.problems else checked.rows)
 
 

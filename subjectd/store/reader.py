@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import cache
 
 from subjectd.config.paths import LOG_SUFFIX, MANIFEST_SUFFIX, Paths
 from subjectd.formats.rows import Head, advance
@@ -53,16 +54,22 @@ class Reader:
         with closing(state), closing(db.connect_readonly(self.paths.heads_db, live=live)) as index:
             for seq, entry in outbox.read(state, self._seen):
                 self._seen = seq
-                for append in entry.appends:
+                # An entry stays in the outbox for a moment after it has settled.
+                for append in entry.appends if seq > self._settled.seq else ():
                     self._appends[append.subject].append((seq, append))
             heads = Heads(index)
             index.execute("BEGIN")
             settled, self._frozen = heads.settled(), heads.frozen()
             if settled != self._settled:
                 self._settled = settled
-                for subject in [name for name, appends in self._appends.items() if appends[-1][0] <= settled.seq]:
-                    del self._appends[subject]
+                self._forget_settled()
             yield state, heads
+
+    def _forget_settled(self) -> None:
+        before, self._appends = self._appends, defaultdict(list)
+        for subject, appends in before.items():
+            if appends[-1][0] > self._settled.seq:
+                self._appends[subject] = [entry for entry in appends if entry[0] > self._settled.seq]
 
     def subjects(self) -> set[str]:
         """Every subject that has a committed row."""
@@ -96,7 +103,7 @@ class Reader:
             parked = files.read_file(self.paths.parked_log(subject)) or b""
             stored.waiting = parked[: head.size - stored.settled.size]
         if subject in self._appends:
-            unsettled = [append for seq, append in self._appends[subject] if seq > self._settled.seq]
+            unsettled = [append for _, append in self._appends[subject]]
             append = outbox.joined(outbox.by_subject(unsettled)[subject])
             if append.offset == 0:
                 stored.settled, stored.waiting, head = Head(), b"", None
@@ -104,3 +111,9 @@ class Reader:
             stored.waiting += append.lines
             stored.body = append.manifest or stored.body
         return stored
+
+
+@cache
+def kept_reader(paths: Paths) -> Reader:
+    """For a worker process that does a job in many steps: it decodes a long outbox once, and not at every step."""
+    return Reader(paths)
