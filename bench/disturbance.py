@@ -10,7 +10,7 @@ from bench.rig import command, finish, say, spread, start_load
 
 SUBJECTS = 20_000
 CLIENTS = 32
-ROUNDS = 3
+ROUNDS = 5
 SECONDS = 8
 
 
@@ -21,7 +21,7 @@ def main() -> None:
         half = finish(start_load(daemon, SUBJECTS, CLIENTS, 10)).rate / 2
         say("half load", f"{half:,.0f} rows/s")
 
-        def p99(job: Callable[[], object]) -> float:
+        def p99(name: str, job: Callable[[], object]) -> float:
             """Over the same span each time, or until the job ends if that is later."""
             command(daemon, "seal")
             load, end = start_load(daemon, SUBJECTS, CLIENTS, 600, rate=half), time.monotonic() + SECONDS
@@ -29,7 +29,9 @@ def main() -> None:
             job()
             time.sleep(max(0, end - time.monotonic()))
             load.terminate()
-            return finish(load).p99_ms
+            run = finish(load)
+            say(f"  {name}", f"p99 {run.p99_ms:.1f} ms")
+            return run.p99_ms
 
         jobs = {
             "report": lambda: command(daemon, "report", "CAND-1", "--out", rig.scratch() / "report.json"),
@@ -40,9 +42,9 @@ def main() -> None:
         calm, ratios = [], {name: [] for name in jobs}
         for _ in range(ROUNDS):
             scale.make_due(daemon, SUBJECTS // 100)
-            calm.append(p99(lambda: None))
+            calm.append(p99("undisturbed", lambda: None))
             for name, job in jobs.items():
-                ratios[name].append(p99(job) / calm[-1])
+                ratios[name].append(p99(name, job) / calm[-1])
         client.flush()
         say("p99 undisturbed", f"{statistics.median(calm):.1f} ms")
         for name, values in ratios.items():

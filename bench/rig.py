@@ -41,8 +41,29 @@ class Run:
         return self.rows / self.seconds
 
 
+class Steal:
+    """The share of the cores' time that a virtual machine's host kept for itself. It swamps any tail latency."""
+
+    def __init__(self) -> None:
+        self._before = self._ticks()
+
+    @staticmethod
+    def _ticks() -> tuple[int, int]:
+        ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+        return ticks[-1], sum(ticks)
+
+    def since_last(self) -> float:
+        (stolen_before, total_before), self._before = self._before, self._ticks()
+        stolen, total = self._before
+        return (stolen - stolen_before) / max(1, total - total_before)
+
+
+_steal = Steal()
+
+
 def say(name: str, text: str) -> None:
-    print(f"{name:<44} {text}", flush=True)
+    stolen = _steal.since_last()
+    print(f"{name:<44} {text}" + (f" [steal {stolen:.0%}]" if stolen >= 0.01 else ""), flush=True)
 
 
 def timed(action: Callable[[], object]) -> float:
