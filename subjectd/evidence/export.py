@@ -10,7 +10,7 @@ from subjectd.evidence.subject import SubjectVerifier
 from subjectd.evidence.window import Window
 from subjectd.formats.chain import Authentic, Problem
 from subjectd.formats.rows import MacKey
-from subjectd.store.reader import Reader
+from subjectd.store.reader import kept_reader
 
 PAGE_BYTES = 4 * 1024 * 1024
 _PAGE_SUBJECTS = 2000
@@ -31,7 +31,7 @@ def page(
     paths: Paths, macs: Sequence[MacKey], named: Sequence[str] | None, window: Window, after: tuple[str, int] | None
 ) -> Page:
     """A subject with any problem gives no further row."""
-    reader, result, size = Reader(paths), Page(), 0
+    reader, result, size = kept_reader(paths), Page(), 0
     first, done = after or ("", 0)
     if named is None:
         with reader.snapshot() as (_, heads):

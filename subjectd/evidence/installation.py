@@ -164,14 +164,14 @@ def verify_subjects(
     paths: Paths,
     macs: Sequence[MacKey],
     subjects: Sequence[str],
-    reader: Reader | None = None,
+    reader: Reader,
     against: Against = _LATEST,
 ) -> Verdict:
     verdict, latest = Verdict(), {}
     if against.histories is None:
         with seals.reading(paths) as store:
             latest = {subject: store.latest(subject) for subject in subjects}
-    for checked in SubjectVerifier(reader or Reader(paths), macs).many(subjects):
+    for checked in SubjectVerifier(reader, macs).many(subjects):
         verdict.subjects += 1
         verdict.rows += len(checked.rows) + len(checked.parked)
         problems, excused = checked.problems, list[Problem]()

@@ -16,7 +16,7 @@ from subjectd.formats.chain import Authentic, Problem
 from subjectd.formats.dataset import Dataset, View, links_of
 from subjectd.formats.seal import Log
 from subjectd.store import seals
-from subjectd.store.reader import Reader
+from subjectd.store.reader import kept_reader
 
 Numbered = list[tuple[int, Json]]
 
@@ -48,7 +48,7 @@ class Built:
 
 def build(notary: Notary, order: Order) -> Built:
     """The rows are read once, and both sealed and shown, so the proof fits them whatever is appended meanwhile."""
-    checked = SubjectVerifier(Reader(notary.paths), notary.keys.macs).one(order.subject)
+    checked = SubjectVerifier(kept_reader(notary.paths), notary.keys.macs).one(order.subject)
     document = _manifest(checked)
     log = Log(order.subject, [] if checked.problems else checked.rows)
     with seals.writing(notary.paths) as store:
